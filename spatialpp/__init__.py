@@ -1,0 +1,76 @@
+"""Calibrated, spatially coherent forecast fields from raw weather ensembles.
+
+Names are imported when they are first used, so that the command line starts quickly.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from spatialpp.errors import DataError, FileError, OptionError, SpatialppError, SpatialppWarning
+from spatialpp.version import __version__
+
+if TYPE_CHECKING:
+    from spatialpp import datasets, fields, plot, variogram
+    from spatialpp.contract import Fit, Forecast, Method
+    from spatialpp.data.output import write_fields
+    from spatialpp.data.reading import read
+    from spatialpp.data.windows import training_window
+    from spatialpp.loading import load
+    from spatialpp.margins import BMA, EMOS
+    from spatialpp.methods import method, method_names
+    from spatialpp.spatial import ECC, GOP, Schaake, Spatial, SpatialBMA, SpatialEMOS
+
+_SUBPACKAGES = ("datasets", "fields", "plot", "variogram")
+_HOMES = {
+    "contract": ("Fit", "Forecast", "Method"),
+    "data.output": ("write_fields",),
+    "data.reading": ("read",),
+    "data.windows": ("training_window",),
+    "loading": ("load",),
+    "margins": ("BMA", "EMOS"),
+    "methods": ("method", "method_names"),
+    "spatial": ("ECC", "GOP", "Schaake", "Spatial", "SpatialBMA", "SpatialEMOS"),
+}
+
+__all__ = [
+    "BMA",
+    "ECC",
+    "EMOS",
+    "GOP",
+    "DataError",
+    "FileError",
+    "Fit",
+    "Forecast",
+    "Method",
+    "OptionError",
+    "Schaake",
+    "Spatial",
+    "SpatialBMA",
+    "SpatialEMOS",
+    "SpatialppError",
+    "SpatialppWarning",
+    "__version__",
+    "datasets",
+    "fields",
+    "load",
+    "method",
+    "method_names",
+    "plot",
+    "read",
+    "training_window",
+    "variogram",
+    "write_fields",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return importlib.import_module(f"{__name__}.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,88 @@
+"""The errors and warnings that spatialpp raises, and the checks that options share."""
+
+import difflib
+import inspect
+import math
+import numbers
+import warnings
+from collections.abc import Iterable
+
+
+class SpatialppError(Exception):
+    """Base of every error that a user can mend. The message gives the cause and the remedy."""
+
+
+class DataError(SpatialppError, ValueError):
+    """The data cannot be understood, or do not suit the method or the fit."""
+
+
+class OptionError(SpatialppError, ValueError):
+    """An argument has a value that is not allowed."""
+
+
+class FileError(SpatialppError, OSError):
+    """A file cannot be read or written."""
+
+
+class SpatialppWarning(UserWarning):
+    """The work went on, under an assumption that the user should know of."""
+
+
+def warn(message: str) -> None:
+    """Issue a warning that points at the user's line, however deep it arises."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("spatialpp."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, SpatialppWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """Quote a few items for a message, and count the rest."""
+    names = [repr(str(item)) for item in items]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def counted(count: int, noun: str) -> str:
+    """Join a count and a regular noun, as in '1 day' and '1,200 days'."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(word: object, choices: Iterable[str]) -> str:
+    """Return ' Did you mean ...?' with the nearest choice, or '' if none is near."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    near = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1, cutoff=0.55)
+    return f" Did you mean {by_lower_case[near[0]]!r}?" if near else ""
+
+
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse a value that is not one of the choices."""
+    allowed = list(choices)
+    if not (isinstance(value, str) and value in allowed):
+        raise OptionError(
+            f"Unknown {name} {value!r}.{suggestion(value, allowed)} "
+            f"Choose from {listing(allowed, most=20)}."
+        )
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    """Refuse a value that is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_number(
+    name: str, value: object, *, above: float = -math.inf, least: float = -math.inf
+) -> None:
+    """Refuse a value that is not a finite number, greater than `above` and at least `least`."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    number = float(value) if real else math.nan  # type: ignore[arg-type]
+    if not (above < number < math.inf and number >= least):
+        limit = f"above {above:g}" if above >= least else f"of at least {least:g}"
+        raise OptionError(f"{name} must be a finite number {limit}, not {value!r}.")
+
+
+def check_flag(name: str, value: object) -> None:
+    """Refuse a value that is neither True nor False."""
+    if not isinstance(value, bool):
+        raise OptionError(f"{name} must be True or False, not {value!r}.")
