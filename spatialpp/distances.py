@@ -1,0 +1,129 @@
+"""Positions as points in space, so that every distance is a straight line in km.
+
+Between latitudes and longitudes that line is the chord through the sphere. Every Matérn model
+is positive definite in the chord, which is not true of the arc.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spatialpp.errors import DataError, listing
+
+EARTH_RADIUS = 6371.0
+AXES = ("latitude", "longitude", "x", "y")
+_UNITS_IN_A_KM = {
+    **dict.fromkeys(["km", "kilometre", "kilometres", "kilometer", "kilometers"], 1.0),
+    **dict.fromkeys(["m", "metre", "metres", "meter", "meters"], 1000.0),
+}
+
+
+@dataclass(frozen=True)
+class Positions:
+    """Cartesian points in km, of shape (station, 3), on the sphere or on the plane z = 0."""
+
+    points: np.ndarray
+    spherical: bool
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def take(self, index: np.ndarray) -> "Positions":
+        """Select stations by number or by mask."""
+        return Positions(self.points[index], self.spherical)
+
+    def pair_distances(self) -> np.ndarray:
+        """Distances in km of all pairs i < j, in the order of `numpy.triu_indices`."""
+        from spatialpp.kernels.pairs import fill_distances  # reading data should not load numba
+
+        distances = np.empty(len(self) * (len(self) - 1) // 2)
+        fill_distances(np.ascontiguousarray(self.points.T), distances)
+        return distances
+
+    def east_and_north(self, i: np.ndarray, j: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Components in km of the step from stations i to stations j, as seen halfway."""
+        dx, dy, dz = (self.points[j] - self.points[i]).T
+        if not self.spherical:
+            return dx, dy
+        x, y, z = (self.points[j] + self.points[i]).T
+        longitude, latitude = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+        outward = dx * np.cos(longitude) + dy * np.sin(longitude)
+        east = dy * np.cos(longitude) - dx * np.sin(longitude)
+        return east, dz * np.cos(latitude) - outward * np.sin(latitude)
+
+
+def check_degrees(latitude: np.ndarray, longitude: np.ndarray) -> None:
+    """Refuse angles that are not on the globe."""
+    if (wrong := np.abs(latitude) > 90).any():
+        raise DataError(
+            f"Latitude {latitude[wrong][0]:g} is outside -90 to 90. "
+            "Latitude and longitude may be swapped; if they are projected, name them x and y."
+        )
+    if (wrong := np.abs(longitude) > 360).any():
+        raise DataError(
+            f"Longitude {longitude[wrong][0]:g} is outside -360 to 360. "
+            "Give degrees, or name projected positions x and y."
+        )
+
+
+def positions(locations: Any, needed: np.ndarray | None = None) -> Positions:
+    """Read positions from labelled data or from an array.
+
+    Parameters
+    ----------
+    locations
+        An xarray object, DataFrame or mapping that has `latitude` and `longitude` in degrees,
+        or `x` and `y` in km (in m if their `units` say so). Or an array of x, or of (x, y), in km.
+    needed
+        A mask of the stations that must have a position. By default all must.
+    """
+    source = named(locations)
+    if "latitude" in source and "longitude" in source:
+        found = Positions(_on_sphere(source["latitude"], source["longitude"]), spherical=True)
+    elif "x" in source and "y" in source:
+        x, y = _in_km("x", source["x"]), _in_km("y", source["y"])
+        found = Positions(np.stack([x, y, np.zeros_like(x)], axis=1), spherical=False)
+    else:
+        raise DataError(
+            "The stations have no positions, which spatial work needs. "
+            "Add 'latitude' and 'longitude' in degrees, or projected 'x' and 'y'."
+        )
+    unknown = ~np.isfinite(found.points).all(axis=1) & (True if needed is None else needed)
+    if unknown.any():
+        labels = np.ravel(source["station"]) if "station" in source else np.arange(len(found))
+        raise DataError(
+            f"No position is known for station {listing(labels[unknown])}. "
+            "Fill it in, or leave the station out."
+        )
+    return found
+
+
+def named(locations: Any) -> Any:
+    """Return a mapping from the names of the axes to their values."""
+    if not isinstance(locations, np.ndarray | list | tuple):
+        return getattr(locations, "variables", getattr(locations, "coords", locations))
+    array = np.asarray(locations, dtype=float)
+    if array.ndim == 1:
+        return {"x": array, "y": np.zeros_like(array)}
+    if array.ndim != 2 or array.shape[1] != 2:
+        raise DataError(
+            f"An array of locations has shape {array.shape}. Give one row of (x, y) in km for "
+            "each point, or a mapping with 'latitude' and 'longitude'."
+        )
+    return {"x": array[:, 0], "y": array[:, 1]}
+
+
+def _on_sphere(latitude: Any, longitude: Any) -> np.ndarray:
+    north, east = (np.asarray(angle, dtype=float).ravel() for angle in (latitude, longitude))
+    check_degrees(north, east)
+    north, east = np.radians(north), np.radians(east % 360)
+    axes = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+    return EARTH_RADIUS * np.stack(axes, axis=1)
+
+
+def _in_km(name: str, axis: Any) -> np.ndarray:
+    units = str(getattr(axis, "attrs", {}).get("units", "km")).strip().lower()
+    if units not in _UNITS_IN_A_KM:
+        raise DataError(f"{name!r} has the units {units!r}. Convert it to 'km' or 'm'.")
+    return np.asarray(axis, dtype=float).ravel() / _UNITS_IN_A_KM[units]

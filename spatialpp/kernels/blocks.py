@@ -1,0 +1,34 @@
+"""Passes over a block of fields, of shape (field, station), while it is in cache."""
+
+import numpy as np
+
+from spatialpp.kernels.jit import kernel
+
+
+@kernel
+def scale_and_shift(block: np.ndarray, scale: np.ndarray, shift: np.ndarray) -> None:
+    """Replace z by ``shift + scale * z``, with one scale and one shift for each station."""
+    for field in range(block.shape[0]):
+        row = block[field]
+        for station in range(len(row)):
+            row[station] = shift[station] + scale[station] * row[station]
+
+
+@kernel
+def gather_columns(block: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
+    """Copy ``block[:, columns]`` into `out`, with NaN where a column is -1."""
+    for field in range(block.shape[0]):
+        for k in range(len(columns)):
+            out[field, k] = block[field, columns[k]] if columns[k] >= 0 else np.nan
+
+
+@kernel
+def apply_spline(block: np.ndarray, first: float, step: float, cubics: np.ndarray) -> None:
+    """Replace each value by a spline of it. Row k of `cubics` starts at ``first + k * step``."""
+    for field in range(block.shape[0]):
+        for station in range(block.shape[1]):
+            x = block[field, station] - first
+            k = min(max(int(x / step), 0), len(cubics) - 1)
+            x -= k * step
+            c = cubics[k]
+            block[field, station] = ((c[0] * x + c[1]) * x + c[2]) * x + c[3]
