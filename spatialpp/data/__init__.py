@@ -1,0 +1,1 @@
+"""The data layout, and the ways into and out of it."""

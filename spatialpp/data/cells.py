@@ -1,0 +1,139 @@
+"""Read a table's columns as numbers, labels or times, and say where a cell is at fault."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+
+from spatialpp.data.delimited import Table
+from spatialpp.data.times import parse_times, to_lead_time
+from spatialpp.errors import DataError, OptionError
+
+MISSING_WORDS = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--", ".", "?")
+MISSING_NUMBERS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0)
+_DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A table, with the user's word on missing values and dates."""
+
+    table: Table
+    missing: tuple[str | float, ...] = ()
+    date_format: str | None = None
+
+    def numbers(self, column: str, *, sentinels: bool = True) -> np.ndarray:
+        """Read floats, with NaN for the missing marks, and for `MISSING_NUMBERS` if `sentinels`."""
+        values, is_text = self.try_numbers(column, sentinels=sentinels)
+        if is_text.any():
+            self.refuse(column, is_text, "text", "Fix the cell, or name it with missing=.")
+        if np.isinf(values).any():
+            remedy = "Fix the cell, or name it with missing=."
+            self.refuse(column, np.isinf(values), "an infinite value", remedy)
+        return values
+
+    def try_numbers(self, column: str, *, sentinels: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """Read floats where possible. Return them, and a mask of the cells that hold other text."""
+        cells = self.table.cells[column]
+        is_text = np.zeros(len(cells), dtype=bool)
+        try:
+            if cells.dtype.kind in "mM":
+                raise TypeError("Times are not numbers.")
+            values = np.array(cells.to_numpy(), dtype=float)
+        except (ValueError, TypeError):
+            codes, texts = self._distinct(column)
+            words = {*MISSING_WORDS, *(str(mark).strip().lower() for mark in self.missing)}
+            plain = self._with_decimal_points(texts)
+            numbers = [np.nan if text.lower() in words else _number(text) for text in plain]
+            is_text = np.array([number is None for number in numbers])[codes]
+            values = np.array(numbers, dtype=float)[codes]
+        marks = [number for mark in self.missing if (number := _number(str(mark))) is not None]
+        values[np.isin(values, [*marks, *(MISSING_NUMBERS if sentinels else ())])] = np.nan
+        return values, is_text
+
+    def labels(self, column: str, *, required: bool = False) -> np.ndarray:
+        """Read text without its padding."""
+        codes, texts = self._distinct(column)
+        labels = np.array(texts, dtype=str)[codes]
+        if required and (labels == "").any():
+            self.refuse(column, labels == "", "no value", "Fill it in, or remove the row.")
+        return labels
+
+    def times(self, column: str, clock: str | None = None) -> np.ndarray:
+        """Read UTC times, with the time of day from a second column if `clock` names one."""
+        cells = self.table.cells[column]
+        if cells.dtype.kind == "M" and clock is None:
+            times = pd.DatetimeIndex(pd.to_datetime(cells, utc=True)).tz_localize(None)
+            times = times.to_numpy("datetime64[ns]")
+        else:
+            texts = self.labels(column)
+            if clock is not None:
+                dates = np.strings.replace(texts, " 00:00:00", "")
+                texts = np.strings.add(dates, np.strings.add(" ", self._clocks(clock)))
+            distinct, codes = np.unique(texts, return_inverse=True)
+            times = parse_times(distinct.tolist(), self.date_format)[codes]
+        if np.isnat(times).any():
+            remedy = "Write it like 2004-01-31 12:00, or describe it with date_format=."
+            self.refuse(column, np.isnat(times), "no readable time", remedy)
+        return times
+
+    def lead_times(self, column: str) -> np.ndarray:
+        """Read durations. Bare numbers count hours."""
+        codes, texts = self._distinct(column)
+        leads = []
+        for code, text in enumerate(self._with_decimal_points(texts)):
+            try:
+                leads.append(to_lead_time(text))
+            except OptionError:
+                self.refuse(column, codes == code, "no lead time", "Write it like 48 or 48h.")
+        return np.array(leads)[codes]
+
+    def refuse(self, column: str, wrong: np.ndarray, found: str, remedy: str) -> NoReturn:
+        """Raise the error for the first of the `wrong` cells."""
+        cells = self.table.cells[column][wrong]
+        raise DataError(
+            f"Column {column!r} in {self.table.source} has {found} in row {cells.index[0]} "
+            f"({str(cells.iloc[0])[:60]!r}). {remedy}"
+        )
+
+    def _clocks(self, column: str) -> np.ndarray:
+        codes, texts = self._distinct(column)
+        if "" in texts:
+            self.labels(column, required=True)
+        # Digits alone are hours, unless one is too long for that: then all are hours and minutes.
+        width = 4 if any(text.isdecimal() and len(text) > 2 for text in texts) else 2
+        padded = [text.zfill(width).ljust(4, "0") if text.isdecimal() else text for text in texts]
+        return np.array([re.sub(r"^(\d\d)(\d\d)$", r"\1:\2", text) for text in padded])[codes]
+
+    def _distinct(self, column: str) -> tuple[np.ndarray, list[str]]:
+        codes, values = pd.factorize(self.table.cells[column], use_na_sentinel=False)
+        return codes, [_text(value) for value in values]
+
+    def _with_decimal_points(self, texts: Iterable[str]) -> list[str]:
+        texts = [text.replace("\N{MINUS SIGN}", "-") for text in texts]
+        with_comma = [text for text in texts if _DECIMAL_COMMA.fullmatch(text)]
+        # 1,234 may be a thousand and more. It is a decimal if semicolons part the cells, or if
+        # another cell can only be one. Points among the commas leave both readings open.
+        decimal = self.table.delimiter == ";" or not all(map(_THOUSANDS.fullmatch, with_comma))
+        if not with_comma or not decimal or any(re.search(r"\d\.\d", text) for text in texts):
+            return texts
+        return [text.replace(",", ".") for text in texts]
+
+
+def _text(value: object) -> str:
+    if isinstance(value, str):
+        return value.strip()
+    if isinstance(value, float) and value.is_integer():  # ids that pandas has read as floats
+        return str(int(value))
+    return "" if pd.isna(value) else str(value)
+
+
+def _number(text: str) -> float | None:
+    try:
+        return float(text)
+    except ValueError:
+        return None

@@ -1,0 +1,191 @@
+"""The one layout that every method reads, and its checks."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from spatialpp.data.times import show_time, to_lead_time
+from spatialpp.distances import AXES, check_degrees
+from spatialpp.errors import DataError, listing
+
+DIMENSIONS = {
+    "forecast": ("time", "station", "member"),
+    "forecast_mean": ("time", "station"),
+    "forecast_sd": ("time", "station"),
+    "observation": ("time", "station"),
+}
+STATION_FACTS = (*AXES, "altitude", "station_name", "region")
+_UNIT_SPELLINGS = {
+    "K": ("k", "kelvin", "degk"),
+    "degC": ("degc", "c", "°c", "celsius", "deg_c", "degree_celsius", "degrees_celsius"),
+    "degF": ("degf", "f", "°f", "fahrenheit"),
+    None: ("", "unknown"),
+}
+
+
+def check(data: xr.Dataset, *, ignore: str | None = None) -> xr.Dataset:
+    """Return `data` with text labels and UTC times, or raise DataError if it is not in the layout.
+
+    `time` and `station` may be scalar coordinates, as they are after selecting one. The values
+    themselves are not read, so lazy data stay lazy. The variable `ignore` is dropped unchecked.
+    """
+    if not isinstance(data, xr.Dataset):
+        raise DataError(
+            f"Expected an xarray.Dataset, but got {type(data).__name__}. "
+            "Use spatialpp.read() for a file or a table."
+        )
+    if ignore in data.variables:
+        data = data.drop_vars([ignore])
+    if loose := [n for n in (*STATION_FACTS, "member_group", "lead_time") if n in data.data_vars]:
+        data = data.set_coords(loose)
+    data = _with_labels(_with_times(_with_lead_time(data)))
+    _check_dimensions(data)
+    if "latitude" in data.coords and "longitude" in data.coords:
+        check_degrees(*(np.ravel(data.variables[name]) for name in ("latitude", "longitude")))
+    units_of(data)
+    return data
+
+
+def expanded(data: xr.Dataset) -> xr.Dataset:
+    """Give checked data a time and a station dimension, of length 1 where one was selected."""
+    for name in ("station", "time"):
+        if name not in data.dims:
+            data = data.expand_dims(name)
+    return data
+
+
+def values_of(data: xr.Dataset, name: str) -> np.ndarray:
+    """Load a variable of expanded data as float64, in the layout's order of dimensions."""
+    values = np.asarray(data.variables[name].transpose(*DIMENSIONS[name]).values, dtype=float)
+    wrong = np.isinf(values) | (values < 0) if name == "forecast_sd" else np.isinf(values)
+    if wrong.any():
+        time, station = np.argwhere(wrong)[0][:2]
+        raise DataError(
+            f"{name!r} is {values[wrong][0]:g} at station {str(data.station.values[station])!r} "
+            f"on {show_time(data.time.values[time])}. Correct it, or mark it as missing."
+        )
+    return values
+
+
+def has_forecasts(data: xr.Dataset) -> bool:
+    """Whether there are members, or at least their mean."""
+    return "forecast" in data.variables or "forecast_mean" in data.variables
+
+
+def lead_time_of(data: xr.Dataset) -> np.timedelta64 | None:
+    """Return the lead time of checked data, if they state it."""
+    return data.variables["lead_time"].values.flat[0] if "lead_time" in data.variables else None
+
+
+def lead_time_from(lead: xr.Variable) -> np.timedelta64:
+    """Read a stored lead time: a timedelta, text, or a number in its `units` or in hours."""
+    value = np.ravel(lead.values)[0]
+    if lead.dtype.kind in "iuf":
+        value = f"{value:.9f}".rstrip("0").rstrip(".") + " " + lead.attrs.get("units", "h")
+    return to_lead_time(value)
+
+
+def units_of(data: xr.Dataset) -> str | None:
+    """Return the units that forecasts and observations share, if any are stated."""
+    stated = {
+        name: units
+        for name in ("forecast", "forecast_mean", "observation")
+        if name in data.variables
+        and (units := plain_units(data.variables[name].attrs.get("units")))
+    }
+    if len(set(stated.values())) > 1:
+        found = " but ".join(f"{name!r} is in {units}" for name, units in stated.items())
+        raise DataError(f"The units differ: {found}. Convert one to match the other.")
+    return next(iter(stated.values()), None)
+
+
+def plain_units(units: object) -> str | None:
+    """Reduce the usual spellings of a unit to one."""
+    text = "" if units is None else str(units).strip()
+    return next((unit for unit, names in _UNIT_SPELLINGS.items() if text.lower() in names), text)
+
+
+def _with_lead_time(data: xr.Dataset) -> xr.Dataset:
+    if "lead_time" not in data.variables:
+        return data
+    lead = data.variables["lead_time"]
+    if lead.size != 1 and len(np.unique(lead.values)) != 1:
+        raise DataError(
+            f"The data have {len(np.unique(lead.values))} lead times, and a fit takes one. "
+            "Select one, as in data.sel(lead_time='48h')."
+        )
+    if "lead_time" in data.dims:
+        return _with_lead_time(data.squeeze("lead_time"))
+    if lead.ndim == 0 and lead.dtype.kind == "m":
+        return data.drop_vars("lead_time") if np.isnat(lead.values) else data
+    return data.assign_coords(lead_time=lead_time_from(lead))
+
+
+def _with_times(data: xr.Dataset) -> xr.Dataset:
+    if "time" not in data.coords and {"issue_time", "lead_time"} <= set(data.coords):
+        data = data.assign_coords(time=data.issue_time + data.lead_time)
+    if "time" not in data.coords:
+        raise DataError("The data have no 'time' coordinate. Add the valid times, in UTC.")
+    if data.variables["time"].dims == ("issue_time",):
+        data = data.swap_dims(issue_time="time")
+    time = data.variables["time"]
+    if time.attrs.get("standard_name") == "forecast_reference_time" or (
+        "valid_time" in data.variables and not time.equals(data.variables["valid_time"])
+    ):
+        raise DataError(
+            "'time' is the issue time in these data, but it must be the valid time. "
+            "Rename it to 'issue_time', and name the valid time 'time'."
+        )
+    if isinstance(time.dtype, pd.DatetimeTZDtype):
+        return _with_times(data.assign_coords(time=data.indexes["time"].tz_convert(None)))
+    if time.dtype.kind != "M" or np.isnat(time.values).any():
+        raise DataError(
+            f"'time' must hold a date for every entry, but holds {listing(np.ravel(time), 3)}. "
+            "Convert it with pandas.to_datetime."
+        )
+    return data
+
+
+def _with_labels(data: xr.Dataset) -> xr.Dataset:
+    if "station" not in data.coords and "station" not in data.dims:
+        data = data.assign_coords(station="1")
+    if "forecast" in data.variables and "member" not in data.dims:
+        member = str(data.member.values) if "member" in data.coords else "1"
+        forecast = data.forecast.drop_vars("member", errors="ignore").expand_dims(member=[member])
+        data = data.drop_vars(["member", "member_group"], errors="ignore").assign(forecast=forecast)
+    for name in ("station", "member"):
+        if name in data.dims or name in data.coords:
+            labels = data[name] if name not in data.variables else data.variables[name]
+            if name not in data.variables or not _is_text(labels.values):
+                data = data.assign_coords({name: (labels.dims, labels.values.astype(str))})
+    return data
+
+
+def _is_text(labels: np.ndarray) -> bool:
+    return labels.dtype.kind == "U" or pd.api.types.infer_dtype(labels.ravel()) == "string"
+
+
+def _check_dimensions(data: xr.Dataset) -> None:
+    for name in ("time", "station", "member"):
+        if name in data.dims and not (index := data.indexes[name]).is_unique:
+            raise DataError(
+                f"The {name} {listing(index[index.duplicated()].unique())} appears more than "
+                "once. Give each its own label, or merge them."
+            )
+    for name, dimensions in DIMENSIONS.items():
+        if name not in data.variables:
+            continue
+        variable = data.variables[name]
+        if set(variable.dims) != {dimension for dimension in dimensions if dimension in data.dims}:
+            raise DataError(
+                f"{name!r} has the dimensions {variable.dims}, but needs {dimensions}. "
+                "Rename them, and select one entry of any other dimension."
+            )
+        if variable.dtype.kind not in "fiu":
+            raise DataError(f"{name!r} holds {variable.dtype} values. Convert them to numbers.")
+    for name, dimension in [*((n, "station") for n in AXES), ("member_group", "member")]:
+        if name in data.variables and not set(data.variables[name].dims) <= {dimension}:
+            raise DataError(
+                f"{name!r} has the dimensions {data.variables[name].dims}. "
+                f"Give it one value for each {dimension}."
+            )

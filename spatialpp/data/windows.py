@@ -1,0 +1,101 @@
+"""Choose the valid time to forecast, and the days that may train its forecast."""
+
+import numpy as np
+import xarray as xr
+
+from spatialpp.data import layout
+from spatialpp.data.times import HOUR, TimeLike, names_whole_day, show_time, to_time
+from spatialpp.errors import DataError, check_count, counted, listing, warn
+
+
+def training_window(
+    data: xr.Dataset, time: TimeLike | None = None, *, days: int = 25, same_hour: bool = True
+) -> xr.Dataset:
+    """Cut out the recent past that was known when the forecast for `time` was issued.
+
+    These are the last `days` valid times that have observations, are no later than `time` minus
+    the lead time, and are before `time`. An unknown lead time counts as 24 h, with a warning.
+
+    Parameters
+    ----------
+    data
+        A Dataset in the layout.
+    time
+        The valid time to be forecast, in UTC. It need not be in the data. By default the window
+        ends at the latest observation.
+    days
+        The number of valid times in the window. Fewer is an error.
+    same_hour
+        Whether only valid times at the target's time of day count.
+    """
+    check_count("days", days)
+    data = layout.check(data)
+    if "observation" not in data.variables:
+        raise DataError(
+            "The data have no 'observation' to train on. "
+            "If it has another name, give that with columns={'observation': ...}."
+        )
+    data = data if "time" in data.dims else data.expand_dims("time")
+    times, observation = data.time.values, data.observation
+    usable = observation.notnull().any([d for d in observation.dims if d != "time"]).values
+    if time is None:
+        target, limit = times[usable].max() if usable.any() else None, ""
+    else:
+        target = _resolve(times, time)
+        issued = target - _lead_time(data)
+        usable = usable & (times <= issued) & (times < target)
+        limit = f" by the issue time ({show_time(issued)}) of the forecast for {show_time(target)}"
+    if same_hour and target is not None:
+        in_step = _time_of_day(times) == _time_of_day(target)
+        limit += " at that time of day" if (usable & ~in_step).any() else ""
+        usable = usable & in_step
+    found = np.flatnonzero(usable)
+    if len(found) < days:
+        remedy = f"Ask for days={len(found)} or fewer, choose" if len(found) else "Choose"
+        raise DataError(
+            f"Too few training days: {days} are needed, but the data have observations on "
+            f"{counted(len(found), 'day')}{limit}. {remedy} a later time, or add earlier data."
+        )
+    return data.isel(time=found[np.argsort(times[found])][-days:])
+
+
+def at_time(data: xr.Dataset, time: TimeLike | None = None) -> xr.Dataset:
+    """Select one valid time, by default the latest, or say which are near it."""
+    data = layout.check(data)
+    times = np.ravel(data.time.values)
+    target = times.max() if time is None else _resolve(times, time)
+    if target not in times:
+        nearest = np.sort(times[np.argsort(np.abs(times - target))[:2]])
+        raise DataError(
+            f"The valid time {show_time(target)} is not in the data, which run from "
+            f"{show_time(times.min())} to {show_time(times.max())}. "
+            f"Choose one that is, such as {' or '.join(map(show_time, nearest))}."
+        )
+    return data.sel(time=target) if "time" in data.dims else data
+
+
+def _resolve(times: np.ndarray, time: TimeLike) -> np.datetime64:
+    """Read a bare date as the data's own time of day, as `Dataset.sel` does."""
+    target = to_time(time)
+    if not names_whole_day(time):
+        return target
+    on_that_day = times[times.astype("datetime64[D]") == target]
+    clocks = np.unique(_time_of_day(on_that_day if len(on_that_day) else times))
+    if len(clocks) > 1 and len(on_that_day):
+        options = listing(np.datetime_as_string(target + clocks, unit="m"), 4)
+        raise DataError(f"The data have several valid times on {time}. Choose one of {options}.")
+    return target + clocks[0] if len(clocks) else target
+
+
+def _time_of_day(times: np.ndarray | np.datetime64) -> np.ndarray:
+    return times - times.astype("datetime64[D]")
+
+
+def _lead_time(data: xr.Dataset) -> np.timedelta64:
+    if (lead_time := layout.lead_time_of(data)) is not None:
+        return lead_time
+    warn(
+        "The lead time is unknown, so 24 h is assumed. If it is longer, training uses "
+        "observations that came after the forecast was issued. State it with lead_time=."
+    )
+    return 24 * HOUR
