@@ -1,0 +1,73 @@
+"""The parameters that both ways of fitting search for, and their bounds."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from spatialpp.errors import warn
+from spatialpp.variogram.models import CovarianceModel, template
+
+_SMOOTHNESS_BOUNDS = (0.1, 10.0)
+_ADVICE = {
+    "partial_sill": "the errors show no spatial correlation",
+    "range": "the distances between the stations do not determine it",
+    "smoothness": "the data do not determine it, so consider the exponential model",
+}
+
+
+@dataclass(frozen=True)
+class Search:
+    """A point is the nugget's share of the sill, the log range and, if free, the log smoothness.
+
+    The sill is not searched for: given these, both objectives have it in closed form.
+    """
+
+    model: str | CovarianceModel
+    shortest: float
+    longest: float
+
+    @classmethod
+    def over(cls, model: str | CovarianceModel, distances: np.ndarray) -> "Search":
+        """Let the range run from a quarter of the shortest distance to 100 times the longest."""
+        apart = distances[distances > 1e-9]
+        return cls(model, *((apart.min(), apart.max()) if len(apart) else (1.0, 1.0)))
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The lower and the upper bounds, as two rows."""
+        bounds = [(0.0, 1.0), np.log([self.shortest / 4, self.longest * 100])]
+        return np.array(bounds + [np.log(_SMOOTHNESS_BOUNDS)] * (self.model == "matern")).T
+
+    def start(self, share: float, distance: float) -> np.ndarray:
+        """Return the point with this share of nugget and this range, at the exponential shape."""
+        point = [share, np.log(distance), np.log(0.5)][: self.bounds.shape[1]]
+        return np.clip(point, *self.bounds)
+
+    def model_at(self, point: np.ndarray, sill: float = 1.0) -> CovarianceModel:
+        """Return the model at a point."""
+        share, lengths = float(point[0]), np.exp(point[1:]).tolist()
+        rest = dict(zip(("range", "smoothness"), lengths, strict=False))
+        variances: dict[str, Any] = {"nugget": sill * share, "partial_sill": sill * (1 - share)}
+        return replace(template(self.model), **variances, **rest)
+
+    def result(self, point: np.ndarray, sill: float) -> CovarianceModel:
+        """Return the fitted model, which names its parameters that ended on a bound."""
+        lower, upper = self.bounds
+        # Optimisers stop just short of a bound. A share of nugget matters even when it is small.
+        nearness = np.array([1e-7, 1e-3, 1e-3])[: len(point)]
+        low, high = point - lower < nearness, upper - point < nearness
+        point = np.where(low, lower, np.where(high, upper, point))
+        names = ["partial_sill" if high[0] else "nugget", "range", "smoothness"]
+        on_bound = tuple(names[k] for k in np.flatnonzero(low | high))
+        return replace(self.model_at(point, float(sill)), on_bound=on_bound)
+
+
+def announce_bounds(*models: CovarianceModel) -> None:
+    """Warn of the first parameter on a bound. A nugget of 0 is ordinary, and is only recorded."""
+    found = [(model, name) for model in models for name in model.on_bound if name != "nugget"]
+    for model, name in found[:1]:
+        warn(
+            f"The fitted {name} ended on a bound, at {getattr(model, name):.4g}: {_ADVICE[name]}. "
+            "Look at the empirical variogram."
+        )
