@@ -1,0 +1,86 @@
+"""Sample error fields from a covariance model."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import DTypeLike
+
+from spatialpp import distances
+from spatialpp.errors import DataError, OptionError, check_count
+from spatialpp.fields import blocks
+from spatialpp.fields.cholesky import Factor
+from spatialpp.fields.streams import Seed, Stream, integer_seed, recorded
+from spatialpp.kernels.blocks import scale_and_shift
+from spatialpp.variogram.models import as_model
+
+
+def sample(
+    model: Any,
+    locations: Any,
+    n: int,
+    *,
+    seed: Seed = None,
+    dtype: DTypeLike = "float64",
+    threads: int | None = None,
+) -> xr.DataArray:
+    """Draw Gaussian fields with mean zero and the model's covariance.
+
+    Parameters
+    ----------
+    model
+        A covariance model of `spatialpp.variogram` or of gstools.
+    locations
+        An xarray object, DataFrame or mapping with `latitude` and `longitude`, or `x` and `y`.
+        Or an array with one row of (x, y) in km for each point.
+    n
+        The number of fields.
+    seed
+        An integer or a NumPy Generator. The integer that was used is in ``attrs["seed"]``.
+    dtype
+        "float64", or "float32" for the same fields in half the memory.
+    threads
+        By default SPATIALPP_THREADS, or all cores. The fields do not depend on it.
+
+    Returns
+    -------
+    xarray.DataArray
+        The dimensions are (sample, station).
+    """
+    check_count("n", n)
+    model, positions, seed = as_model(model), distances.positions(locations), integer_seed(seed)
+    if isinstance(model, str):
+        raise OptionError("Sampling needs a model with parameters, such as Exponential(range=100).")
+    if not len(positions):
+        raise DataError("There are no locations to sample at. Give at least one.")
+    out = blocks.allocate((n, len(positions)), dtype)
+    factor = Factor(model, positions, dtype)
+    scale, shift = np.full(len(positions), np.sqrt(model.sill)), np.zeros(len(positions))
+
+    def fill(block: np.ndarray, stream: Stream) -> None:
+        stream.fill_normal(block)
+        factor.correlate(block)
+        scale_and_shift(block, scale, shift)
+
+    blocks.draw(fill, out, seed=seed, threads=threads)
+    return xr.DataArray(
+        out, _coordinates(locations), ("sample", "station"), "errors", {"seed": recorded(seed)}
+    )
+
+
+def _coordinates(locations: Any) -> dict[Any, Any]:
+    """Carry the positions over, so that the fields can go straight into `variogram.empirical`."""
+    if isinstance(locations, xr.Dataset | xr.DataArray) and "station" in locations.dims:
+        variables = getattr(locations, "variables", locations.coords.variables)
+        return {
+            name: variable
+            for name, variable in variables.items()
+            if variable.dims == ("station",)
+            and (name in locations.coords or name in distances.AXES)
+        }
+    source = distances.named(locations)
+    return {
+        name: ("station", np.array(source[name]).ravel(), getattr(source[name], "attrs", {}))
+        for name in ("station", *distances.AXES)
+        if name in source
+    }
