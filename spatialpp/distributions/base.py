@@ -1,0 +1,56 @@
+"""What every predictive distribution offers."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+from scipy import special
+
+from spatialpp.fields.streams import Stream
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution(ABC):
+    """One distribution for each case. Arguments and results have the shape (row, case)."""
+
+    by_case: ClassVar[tuple[str, ...]]
+    """The fields whose first axis runs over the cases."""
+
+    def take(self, index: np.ndarray) -> Self:
+        """Select cases."""
+        return replace(self, **{name: getattr(self, name)[index] for name in self.by_case})
+
+    @abstractmethod
+    def mean(self) -> np.ndarray:
+        """Return the means (case,)."""
+
+    @abstractmethod
+    def std(self) -> np.ndarray:
+        """Return the standard deviations (case,)."""
+
+    @abstractmethod
+    def cdf(self, threshold: np.ndarray) -> np.ndarray:
+        """Return the probabilities of a value at or below the threshold."""
+
+    @abstractmethod
+    def quantile(self, level: np.ndarray) -> np.ndarray:
+        """Return the quantiles."""
+
+    @abstractmethod
+    def crps(self, observation: np.ndarray) -> np.ndarray:
+        """Return the continuous ranked probability scores."""
+
+    def to_normal(self, observation: np.ndarray) -> np.ndarray:
+        """Return the observations' normal scores, which dependence is fitted on."""
+        return special.ndtri(np.clip(self.cdf(observation), 1e-15, 1 - 1e-15))
+
+    def from_normal(self, block: np.ndarray) -> None:
+        """Turn standard normals into draws from this distribution, in place and in order."""
+        level = special.ndtr(block, dtype=float)
+        block[:] = self.quantile(np.clip(level, 1e-300, 1 - 1e-16))
+
+    def draw(self, block: np.ndarray, stream: Stream) -> None:
+        """Fill a contiguous block with independent draws."""
+        stream.fill_normal(block)
+        self.from_normal(block)

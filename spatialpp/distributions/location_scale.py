@@ -1,0 +1,141 @@
+"""The normal and Student's t distribution, and the losses by which regressions fit them."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy import special
+
+from spatialpp.distributions.base import Distribution
+from spatialpp.kernels.blocks import apply_spline, scale_and_shift
+
+Curve: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""A loss at z = (observation - mean) / sd, with its first and second derivative in z."""
+
+_SPLINE_LIMIT, _SPLINE_STEP = 9.0, 2.0**-8
+
+
+def normal_crps(z: np.ndarray) -> Curve:
+    """Return the CRPS of the standard normal, ``z (2 Phi - 1) + 2 phi - 1 / sqrt(pi)``."""
+    slope = special.erf(z * math.sqrt(0.5))
+    curvature = np.exp(-0.5 * z * z) * math.sqrt(2 / math.pi)
+    return z * slope + curvature - 1 / math.sqrt(math.pi), slope, curvature
+
+
+def normal_log_loss(z: np.ndarray) -> Curve:
+    """Return the negative log density of the standard normal."""
+    return (z * z + math.log(2 * math.pi)) / 2, z, np.ones_like(z)
+
+
+def t_crps(z: np.ndarray, df: float) -> Curve:
+    """Return the CRPS of Student's t with `df` degrees of freedom and variance 1."""
+    scale = math.sqrt(1 - 2 / df)
+    t, density = z / scale, np.exp(-t_log_loss(z, df)[0])
+    slope = 2 * special.stdtr(df, t) - 1
+    half_spread = special.beta(0.5, df - 0.5) / special.beta(0.5, df / 2) ** 2
+    rest = scale * density * (df + t * t) - math.sqrt(df) * half_spread
+    return z * slope + 2 * scale / (df - 1) * rest, slope, 2 * density
+
+
+def t_log_loss(z: np.ndarray, df: float) -> Curve:
+    """Return the negative log density of Student's t with variance 1."""
+    constant = special.betaln(0.5, df / 2) + math.log(df - 2) / 2
+    spread = df - 2 + z * z
+    value = constant + (df + 1) / 2 * np.log1p(z * z / (df - 2))
+    return value, (df + 1) * z / spread, (df + 1) * (df - 2 - z * z) / spread**2
+
+
+@dataclass(frozen=True, eq=False)
+class Normal(Distribution):
+    """Normal distributions. A standard deviation of 0 is a point mass."""
+
+    by_case = ("location", "sd")
+    location: np.ndarray
+    sd: np.ndarray
+
+    def mean(self) -> np.ndarray:
+        """Return the means."""
+        return self.location
+
+    def std(self) -> np.ndarray:
+        """Return the standard deviations."""
+        return self.sd
+
+    def _standardise(self, value: np.ndarray) -> np.ndarray:
+        return (value - self.location) / np.where(self.sd > 0, self.sd, 1)
+
+    def cdf(self, threshold: np.ndarray) -> np.ndarray:
+        """Return the probabilities of a value at or below the threshold."""
+        z = self._standardise(threshold)
+        return np.where(self.sd > 0, special.ndtr(z), z >= 0)
+
+    def quantile(self, level: np.ndarray) -> np.ndarray:
+        """Return the quantiles."""
+        return self.location + self.sd * special.ndtri(level)
+
+    def crps(self, observation: np.ndarray) -> np.ndarray:
+        """Return the CRPS in closed form."""
+        z = self._standardise(observation)
+        return np.where(self.sd > 0, self.sd * normal_crps(z)[0], np.abs(z))
+
+    def to_normal(self, observation: np.ndarray) -> np.ndarray:
+        """Return the standardised errors, with NaN for a point mass."""
+        return np.where(self.sd > 0, self._standardise(observation), np.nan)
+
+    def from_normal(self, block: np.ndarray) -> None:
+        """Scale and shift standard normals, in place."""
+        scale_and_shift(block, self.sd, self.location)
+
+
+@dataclass(frozen=True, eq=False)
+class StudentT(Distribution):
+    """Student's t distributions with a given mean and standard deviation, and one `df` above 2."""
+
+    by_case = ("location", "sd")
+    location: np.ndarray
+    sd: np.ndarray
+    df: float
+
+    @property
+    def _scale(self) -> np.ndarray:
+        return self.sd * math.sqrt(1 - 2 / self.df)
+
+    def mean(self) -> np.ndarray:
+        """Return the means."""
+        return self.location
+
+    def std(self) -> np.ndarray:
+        """Return the standard deviations."""
+        return self.sd
+
+    def cdf(self, threshold: np.ndarray) -> np.ndarray:
+        """Return the probabilities of a value at or below the threshold."""
+        return special.stdtr(self.df, (threshold - self.location) / self._scale)
+
+    def quantile(self, level: np.ndarray) -> np.ndarray:
+        """Return the quantiles."""
+        return self.location + self._scale * special.stdtrit(self.df, level)
+
+    def crps(self, observation: np.ndarray) -> np.ndarray:
+        """Return the CRPS in closed form."""
+        return self.sd * t_crps((observation - self.location) / self.sd, self.df)[0]
+
+    def from_normal(self, block: np.ndarray) -> None:
+        """Map standard normals to the quantiles at their levels, in place."""
+        apply_spline(block, -_SPLINE_LIMIT, _SPLINE_STEP, _normal_to_t(self.df))
+        scale_and_shift(block, self._scale, self.location)
+
+
+@functools.lru_cache(maxsize=8)
+def _normal_to_t(df: float) -> np.ndarray:
+    """Return the cubics of a spline from z to the t quantile at Phi(z), good to 9 digits.
+
+    Inverting the t distribution for every draw would take a hundred times as long.
+    """
+    from scipy.interpolate import CubicSpline
+
+    z = np.arange(-_SPLINE_LIMIT, _SPLINE_LIMIT + _SPLINE_STEP / 2, _SPLINE_STEP)
+    t = -np.sign(z) * special.stdtrit(df, special.ndtr(-np.abs(z)))
+    return np.ascontiguousarray(CubicSpline(z, t).c.T)
