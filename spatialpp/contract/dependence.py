@@ -1,0 +1,70 @@
+"""What ties the stations of a forecast together."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spatialpp.data.cases import Cases
+from spatialpp.distributions import Members
+from spatialpp.fields.blocks import Fill
+from spatialpp.fields.streams import Stream
+
+
+@dataclass(frozen=True, eq=False)
+class Dependence:
+    """Nothing: each station is drawn on its own. Subclasses draw them jointly."""
+
+    def cycle(self, margins: Any) -> int:
+        """Return the number of consecutive fields that are made together."""
+        return 1
+
+    def sampler(self, margins: Any, cases: Cases, dtype: np.dtype) -> Fill:
+        """Prepare to draw the cases of one valid time, whose distributions are `margins`."""
+        return margins.draw
+
+
+@dataclass(frozen=True, eq=False)
+class WholeMembers(Dependence):
+    """Each field follows one member at all stations, and the members take turns."""
+
+    def cycle(self, margins: Members) -> int:
+        """Return the number of members that have a forecast anywhere."""
+        return int((~np.isnan(margins.members)).any(axis=0).sum())
+
+    def sampler(self, margins: Members, cases: Cases, dtype: np.dtype) -> Fill:
+        """Prepare to draw the members, with independent noise if they have any."""
+
+        def fill(block: np.ndarray, stream: Stream) -> None:
+            stream.fill_normal(block)
+            margins.dress(block, self.follow(margins, len(block), stream)[1])
+
+        return fill
+
+    def leaders(self, margins: Members, fields: int, stream: Stream) -> np.ndarray:
+        """Return the member that each field follows."""
+        present = np.flatnonzero((~np.isnan(margins.members)).any(axis=0))
+        return present[in_turns(fields, len(present), stream) % len(present)]
+
+    def follow(
+        self, margins: Members, fields: int, stream: Stream
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return each field's leading member (field,), and the member used (field, station or 1).
+
+        Where the leader is missing, a stand-in is drawn by the station's own weights, which keeps
+        its margin exact. All stations use one random number, so stand-ins are coherent too.
+        """
+        leaders = self.leaders(margins, fields, stream)
+        used = leaders[:, None]
+        absent = margins.weights.T == 0
+        if absent[np.unique(leaders)].any():
+            uniform = np.broadcast_to(stream.generator.random((fields, 1)), (fields, len(absent.T)))
+            used = np.where(absent[leaders], margins.pick(uniform), used)
+        return leaders, used
+
+
+def in_turns(fields: int, cycle: int, stream: Stream) -> np.ndarray:
+    """Return `fields` rows of whole cycles: all in order, but a random part of the last one."""
+    whole = fields - fields % cycle
+    rest = np.sort(stream.generator.permutation(cycle)[: fields - whole])
+    return np.concatenate([np.arange(whole), whole + rest])

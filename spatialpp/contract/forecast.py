@@ -1,0 +1,213 @@
+"""A Forecast is margins times dependence, with the labels of the data that it was made for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, DTypeLike
+
+from spatialpp.contract.dependence import Dependence
+from spatialpp.data.cases import Cases
+from spatialpp.data.labels import line_up, select
+from spatialpp.distributions import Distribution
+from spatialpp.errors import OptionError, check_count, counted
+from spatialpp.fields import blocks
+from spatialpp.fields.streams import Seed, integer_seed, recorded
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """A joint predictive distribution. Its answers are DataArrays, with NaN where it has none.
+
+    Attributes
+    ----------
+    method
+        The name of the method that made it.
+    units
+        The units of its values, if they are known.
+    """
+
+    _index: xr.DataArray  # the number of each label's case, or -1
+    _cases: Cases
+    _margins: Distribution
+    _dependence: Dependence
+    method: str
+    units: str | None
+
+    @classmethod
+    def over(
+        cls,
+        data: xr.Dataset,
+        cases: Cases,
+        margins: Distribution,
+        dependence: Dependence,
+        *,
+        method: str,
+        units: str | None,
+    ) -> "Forecast":
+        """Lay the cases out like the data that they came from."""
+        dims = [name for name in ("time", "station") if name in data.dims]
+        numbers = cases.table(np.arange(len(cases)), -1).reshape([data.sizes[d] for d in dims])
+        coords = {
+            name: coordinate.compute()
+            for name, coordinate in data.coords.variables.items()
+            if set(coordinate.dims) <= set(dims) and name not in ("member", "member_group")
+        }
+        index = xr.DataArray(numbers, coords, dims).copy(deep=True)
+        return cls(index, cases, margins, dependence, method, units)
+
+    @property
+    def coords(self) -> xr.Coordinates:
+        """The times, stations and positions."""
+        return self._index.copy(deep=True).coords
+
+    def sel(self, **labels: Any) -> "Forecast":
+        """Select by `station` or `time`, as xarray does. Only what is left gets sampled."""
+        return replace(self, _index=select(self._index, labels))
+
+    def mean(self) -> xr.DataArray:
+        """Return the predictive mean."""
+        return self._evaluate("mean", lambda margins, _: margins.mean(), 0.0, self.units)
+
+    def std(self) -> xr.DataArray:
+        """Return the predictive standard deviation."""
+        return self._evaluate("std", lambda margins, _: margins.std(), 0.0, self.units)
+
+    def quantile(self, level: ArrayLike) -> xr.DataArray:
+        """Return quantiles at levels between 0 and 1. A list adds the dimension `quantile`."""
+        levels = _listed(level, "quantile")
+        if not ((levels > 0) & (levels < 1)).all():
+            raise OptionError(f"Quantile levels must lie between 0 and 1, not {level!r}.")
+        return self._evaluate(
+            "forecast", lambda margins, p: margins.quantile(p), levels, self.units
+        )
+
+    def interval(self, level: float | None = None) -> xr.DataArray:
+        """Return the ends of the central prediction interval, along the dimension `quantile`.
+
+        By default it has the level (M - 1) / (M + 1) of the range of M members, or 19/21.
+        """
+        if level is None:
+            members = self._cases.data.sizes.get("member", 1)
+            level = (members - 1) / (members + 1) if members > 1 else 19 / 21
+        if not 0 < level < 1:
+            raise OptionError(f"The interval's level must lie between 0 and 1, not {level!r}.")
+        return self.quantile([(1 - level) / 2, (1 + level) / 2])
+
+    def cdf(self, threshold: ArrayLike) -> xr.DataArray:
+        """Return the probability of a value at or below the threshold.
+
+        A list adds the dimension `threshold`. A DataArray is matched by label.
+        """
+        thresholds = _listed(threshold, "threshold")
+        return self._evaluate("probability", lambda margins, x: margins.cdf(x), thresholds, "1")
+
+    def crps(self, observation: ArrayLike) -> xr.DataArray:
+        """Return the continuous ranked probability score at each station, in closed form.
+
+        A DataArray is matched by label. A plain array must have the forecast's shape.
+        """
+        return self._evaluate("crps", lambda margins, y: margins.crps(y), observation, self.units)
+
+    def sample(
+        self,
+        n: int,
+        *,
+        seed: Seed = None,
+        dtype: DTypeLike = "float64",
+        threads: int | None = None,
+    ) -> xr.DataArray:
+        """Draw `n` whole fields for each valid time. Different times are independent.
+
+        Parameters
+        ----------
+        n
+            The number of fields.
+        seed
+            An integer or a NumPy Generator. The integer that was used is in ``attrs["seed"]``.
+        dtype
+            "float64", or "float32" for the same fields in half the memory.
+        threads
+            By default SPATIALPP_THREADS, or all cores. The fields do not depend on it.
+
+        Returns
+        -------
+        xarray.DataArray
+            The dimension `sample` comes before the forecast's own.
+        """
+        check_count("n", n)
+        seed, index = integer_seed(seed), self._index
+        times = np.ravel(index.time.values).astype("datetime64[ns]").astype(np.int64)
+        by_time = index.values.reshape(len(times), index.size // max(len(times), 1))
+        out = blocks.allocate((len(times), n, by_time.shape[1]), dtype)
+        for time, numbers, fields in zip(times.tolist(), by_time, out, strict=True):
+            self._draw(numbers, fields, seed, time, threads)
+        values = np.moveaxis(out, 1, 0).reshape(n, *index.shape)
+        attributes = {"method": self.method, "seed": recorded(seed), **_units(self.units)}
+        return xr.DataArray(values, self.coords, ("sample", *index.dims), "fields", attributes)
+
+    def _draw(
+        self, numbers: np.ndarray, out: np.ndarray, seed: int, time: int, threads: int | None
+    ) -> None:
+        """Draw the fields of one valid time, at the cases with these numbers."""
+        drawn = np.unique(numbers[numbers >= 0])
+        if not len(drawn):
+            out.fill(np.nan)
+            return
+        # Drawing in the order of the labels makes the fields independent of the stations' order.
+        labels = self._cases.station_labels[self._cases.station_index[drawn]]
+        order = np.argsort(labels)
+        columns = np.where(numbers >= 0, np.argsort(order)[np.searchsorted(drawn, numbers)], -1)
+        margins, cases = self._margins.take(drawn[order]), self._cases.take(drawn[order])
+        blocks.draw(
+            self._dependence.sampler(margins, cases, out.dtype),
+            out,
+            seed=seed,
+            time=time,
+            columns=columns,
+            cycle=self._dependence.cycle(margins),
+            threads=threads,
+        )
+
+    def _evaluate(
+        self,
+        name: str,
+        answer: Callable[[Distribution, np.ndarray], np.ndarray],
+        argument: ArrayLike,
+        units: str | None,
+    ) -> xr.DataArray:
+        """Apply a function of the margins to an argument, label by label."""
+        result = line_up(argument, self._index)
+        numbers = self._index.values.ravel()
+        known = np.flatnonzero(numbers >= 0)
+        values = np.full(result.shape, np.nan)
+        if len(known) and result.size:
+            arguments = result.values.reshape(-1, len(numbers)).take(known, axis=1)
+            answers = answer(self._margins.take(numbers[known]), arguments)
+            values.reshape(-1, len(numbers))[:, known] = np.where(
+                np.isnan(arguments), np.nan, answers
+            )
+        return result.copy(data=values).rename(name).assign_attrs(_units(units))
+
+    def __repr__(self) -> str:
+        sizes = [counted(self._index[name].size, name) for name in ("time", "station")]
+        known = counted(int((self._index >= 0).sum()), "case")
+        return f"Forecast of {self.method}: {' and '.join(sizes)}, with {known} to forecast"
+
+
+def _units(units: str | None) -> dict[str, str]:
+    return {"units": units} if units else {}
+
+
+def _listed(values: ArrayLike, dimension: str) -> xr.DataArray:
+    if isinstance(values, xr.DataArray):
+        return values
+    try:
+        array = np.array(values, dtype=float)
+        return xr.DataArray(array, {dimension: array}, [dimension][: array.ndim])
+    except (ValueError, TypeError) as error:
+        raise OptionError(
+            f"Give a number, a list of numbers or a DataArray as {dimension}, not {values!r}."
+        ) from error

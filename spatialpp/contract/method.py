@@ -1,0 +1,129 @@
+"""A Method holds options, and knows how to estimate parameters and how to apply them."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from spatialpp.contract import matching
+from spatialpp.contract.dependence import Dependence
+from spatialpp.contract.fit import Fit
+from spatialpp.data.cases import Cases
+from spatialpp.distributions import Distribution
+from spatialpp.threads import single_threaded_blas
+
+
+@dataclass(frozen=True, kw_only=True)
+class Needs:
+    """What a method needs from the data.
+
+    Attributes
+    ----------
+    forecasts
+        Members, or at least their mean.
+    members
+        The members themselves.
+    positions
+        Where the stations are.
+    days
+        The usual length of the training window. 0 means that nothing is learnt.
+    quantities
+        How many weather variables it forecasts together.
+    support
+        The lowest and the highest value that an observation may have.
+    """
+
+    forecasts: bool = True
+    members: bool = False
+    positions: bool = False
+    days: int = 25
+    quantities: int = 1
+    support: tuple[float, float] = (-math.inf, math.inf)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gives:
+    """What a method's forecasts can answer.
+
+    Attributes
+    ----------
+    cdf
+        A whole distribution at each station, and so its mean, spread and CRPS.
+    quantiles, probabilities, samples
+        `Forecast.quantile`, `Forecast.cdf` and `Forecast.sample`.
+    dependence
+        Whether the stations of a sample depend on each other.
+    new_places
+        Whether it forecasts at stations that it was not trained on.
+    """
+
+    cdf: bool = True
+    quantiles: bool = True
+    probabilities: bool = True
+    samples: bool = True
+    dependence: bool = False
+    new_places: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(ABC):
+    """A way to turn raw forecasts into distributions. It holds options, and no data.
+
+    A subclass is a frozen dataclass that implements `estimate` and `distribution`. Labels,
+    missing values, sampling and saving are then handled for it.
+    """
+
+    classes: ClassVar[dict[str, type["Method"]]] = {}
+    """Every subclass by its name. A saved fit can name no other code."""
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        ours = cls.__module__.startswith("spatialpp.")
+        cls.classes[cls.__name__ if ours else f"{cls.__module__}.{cls.__qualname__}"] = cls
+
+    @property
+    def name(self) -> str:
+        """The name in the table of methods."""
+        return type(self).__name__.lower()
+
+    @property
+    def needs(self) -> Needs:
+        """What it needs from the data."""
+        return Needs()
+
+    @property
+    def gives(self) -> Gives:
+        """What its forecasts can answer."""
+        return Gives()
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The options by name."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def fit(self, data: xr.Dataset) -> Fit:
+        """Estimate the parameters on all of `data`, a Dataset in the layout."""
+        with single_threaded_blas():  # so that no digit depends on the number of cores
+            cases = matching.training_cases(data, self.name, self.needs)
+            return Fit(self, matching.with_provenance(self.estimate(cases), cases))
+
+    @abstractmethod
+    def estimate(self, cases: Cases) -> xr.Dataset:
+        """Return the parameters that fit the training cases, each made by `parameter`."""
+
+    @abstractmethod
+    def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
+        """Return the predictive distribution of each case."""
+
+    def dependence(self, parameters: xr.Dataset, cases: Cases) -> Dependence:
+        """Return what ties the stations together."""
+        return Dependence()
+
+
+def parameter(value: ArrayLike, meaning: str, *dims: str) -> xr.Variable:
+    """Describe an estimate. A fit has converged if all whose names end in 'converged' are true."""
+    return xr.Variable(dims, np.asarray(value), {"long_name": meaning})

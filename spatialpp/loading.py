@@ -1,0 +1,10 @@
+"""Load a saved fit."""
+
+import spatialpp.methods  # noqa: F401  A file may name any class in the table.
+from spatialpp.contract import Fit, Method, storage
+from spatialpp.data.files import PathLike
+
+
+def load(path: PathLike) -> Fit:
+    """Read a fit that `Fit.save` has written. The file holds only data, and runs no code."""
+    return Fit(*storage.read(path, Method.classes))
