@@ -1,0 +1,162 @@
+"""Ensemble model output statistics (Gneiting, Raftery, Westveld and Goldman, 2005)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal, get_args
+
+import numpy as np
+import xarray as xr
+from scipy import optimize
+
+from spatialpp.contract import Method, parameter
+from spatialpp.data.cases import Cases
+from spatialpp.distributions import Distribution, Normal, StudentT, location_scale
+from spatialpp.errors import DataError, OptionError, check_choice, check_flag, check_number
+from spatialpp.margins.bias import check_enough, error_size
+from spatialpp.margins.regression import Coefficients, Objective, Regression
+
+Slopes = Literal["non-negative", "free", "mean"]
+Family = Literal["normal", "t"]
+_MEANINGS = {
+    "intercept": "a in the mean a + sum(b * forecast)",
+    "slope": "b in the mean a + sum(b * forecast)",
+    "variance_intercept": "c in the variance c + d * ensemble variance",
+    "variance_slope": "d in the variance c + d * ensemble variance",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class EMOS(Method):
+    """One distribution, with mean ``a + sum(b * member)`` and variance ``c + d * S^2``.
+
+    S^2 is the ensemble variance, and c and d are never negative. The members of a group share one
+    b. Without members, `forecast_mean` is the only predictor.
+
+    Parameters
+    ----------
+    slopes
+        "non-negative" (EMOS+) or "free" for a b for each member; "mean" for one on their mean.
+    family
+        "normal", or "t" for Student's t with the same mean and variance.
+    objective
+        "crps" minimises the CRPS, and "likelihood" maximises the likelihood.
+    local
+        Whether each station gets its own coefficients. A station that is new, has a constant
+        observation, or has under 2.5 cases for each coefficient gets the regional ones.
+    degrees_of_freedom
+        Of the t family, above 2. By default they are fitted, between 2.1 and 1,000.
+    """
+
+    slopes: Slopes = "non-negative"
+    family: Family = "normal"
+    objective: Objective = "crps"
+    local: bool = False
+    degrees_of_freedom: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("slopes", self.slopes, get_args(Slopes))
+        check_choice("family", self.family, get_args(Family))
+        check_choice("objective", self.objective, get_args(Objective))
+        check_flag("local", self.local)
+        if self.degrees_of_freedom is not None:
+            check_number("degrees_of_freedom", self.degrees_of_freedom, above=2)
+            if self.family != "t":
+                raise OptionError("degrees_of_freedom belongs to the t family. Add family='t'.")
+
+    @property
+    def name(self) -> str:
+        """The nearest name in the table of methods."""
+        if self.local or self.family == "t":
+            return "local-emos" if self.local else "emos-t"
+        return {"non-negative": "emos+", "free": "emos", "mean": "emos-mean"}[self.slopes]
+
+    def estimate(self, cases: Cases) -> xr.Dataset:
+        """Fit the regional coefficients, and then the local ones."""
+        by_member = self.slopes != "mean" and cases.members is not None
+        predictors = cases.membership.T @ cases.filled.T if by_member else cases.mean[None]
+        check_enough(len(cases), len(predictors) + 3)
+        columns = (predictors, cases.variance, cases.observation, np.ones(len(cases), dtype=bool))
+        regression = self._regression(*(column[None] for column in columns))
+        error_size(regression.size, cases.observation)
+        df = self._degrees_of_freedom(regression)
+        optimum = regression.solve(self._loss(df), self.objective)
+        groups = cases.groups if by_member else None
+        found = _parameters(regression.coefficients(optimum.point), groups)
+        found["converged"] = parameter(optimum.converged[0], "whether the search converged")
+        if self.family == "t":
+            found["degrees_of_freedom"] = parameter(df, "degrees of freedom of Student's t")
+        if self.local:
+            found |= self._by_station(cases, predictors, groups, df)
+        return xr.Dataset(found)
+
+    def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
+        """Apply the coefficients."""
+        a, b, c, d = (
+            cases.local(parameters, name) if self.local else parameters[name].values
+            for name in _MEANINGS
+        )
+        predictors = cases.filled if parameters.slope.ndim else cases.mean[:, None]
+        mean = a + np.vecdot(predictors, b.reshape(-1, predictors.shape[1]))
+        sd = np.sqrt(c + d * cases.variance)
+        if self.family == "t":
+            return StudentT(mean, sd, float(parameters.degrees_of_freedom))
+        return Normal(mean, sd)
+
+    def _regression(self, *columns: np.ndarray) -> Regression:
+        return Regression(*columns, non_negative=self.slopes == "non-negative")
+
+    def _loss(self, df: float) -> Callable[[np.ndarray], location_scale.Curve]:
+        crps = self.objective == "crps"
+        if self.family == "normal":
+            return location_scale.normal_crps if crps else location_scale.normal_log_loss
+        return partial(location_scale.t_crps if crps else location_scale.t_log_loss, df=df)
+
+    def _degrees_of_freedom(self, regression: Regression) -> float:
+        """Profile them out, since the CRPS has no closed derivative in them."""
+        if self.family == "normal" or self.degrees_of_freedom is not None:
+            return float(self.degrees_of_freedom or np.inf)
+        latest = regression.start
+
+        def best_loss(reciprocal: float) -> float:
+            nonlocal latest
+            optimum = regression.solve(self._loss(1 / reciprocal), self.objective, latest)
+            latest = optimum.point
+            return float(optimum.value[0])
+
+        bounds = (1 / 1000, 1 / 2.1)
+        return 1 / optimize.minimize_scalar(best_loss, bounds=bounds, options={"xatol": 1e-7}).x
+
+    def _by_station(
+        self, cases: Cases, predictors: np.ndarray, groups: np.ndarray | None, df: float
+    ) -> dict[str, xr.Variable]:
+        observed = cases.table(cases.observation)
+        least = int(np.ceil(2.5 * (len(predictors) + 3)))
+        own = np.sum(~np.isnan(observed), axis=0) >= least
+        own &= np.fmax.reduce(observed) > np.fmin.reduce(observed)
+        if not own.any():
+            raise DataError(
+                f"Local EMOS needs {least} training cases at a station, and no station has as "
+                "many. Train on more days, or use regional EMOS."
+            )
+        columns = (predictors.T, cases.variance, cases.observation)
+        padded = [np.moveaxis(cases.table(column, 0.0)[:, own], 0, -1) for column in columns]
+        regression = self._regression(*padded, ~np.isnan(observed[:, own].T))
+        optimum = regression.solve(self._loss(df), self.objective)
+        found = _parameters(regression.coefficients(optimum.point), groups, "station")
+        return {
+            **{f"local_{name}": variable for name, variable in found.items()},
+            "local_converged": parameter(optimum.converged, "whether it converged", "station"),
+            "station": xr.Variable("station", cases.station_labels[own]),
+        }
+
+
+def _parameters(
+    fitted: Coefficients, groups: np.ndarray | None, *dims: str
+) -> dict[str, xr.Variable]:
+    slopes = fitted.slopes[:, 0 if groups is None else groups]
+    values = (fitted.intercept, slopes, fitted.c, fitted.d)
+    return {
+        name: parameter(value if dims else value[0], meaning, *dims, *["member"] * (value.ndim - 1))
+        for (name, meaning), value in zip(_MEANINGS.items(), values, strict=True)
+    }
