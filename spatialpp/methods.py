@@ -1,0 +1,59 @@
+"""The table of methods by name, which the API and the command line share."""
+
+from dataclasses import replace
+from typing import Any
+
+from spatialpp.contract import Method
+from spatialpp.errors import OptionError, listing, suggestion
+from spatialpp.margins import BMA, EMOS, LMF, BiasCorrected, Climatology, ErrorDressing, Raw
+from spatialpp.spatial import ECC, GOP, Noise, Schaake, Spatial, SpatialBMA
+from spatialpp.spatial.wrapper import Wrapper
+
+_MARGINS = (
+    EMOS(slopes="free"),
+    EMOS(),
+    EMOS(slopes="mean"),
+    EMOS(slopes="mean", family="t", objective="likelihood"),
+    EMOS(slopes="mean", local=True),
+    BMA(),
+    Raw(),
+    BiasCorrected(),
+    ErrorDressing(),
+    LMF(),
+    Climatology(),
+)
+_JOINT = (GOP(), SpatialBMA(), Noise())
+_WRAPPED = [wrap(m) for wrap in (Spatial, ECC, Schaake) for m in _MARGINS if m.gives.cdf]
+_TABLE: dict[str, Method] = {entry.name: entry for entry in (*_MARGINS, *_JOINT, *_WRAPPED)}
+
+
+def method_names() -> tuple[str, ...]:
+    """Return every name that `method` knows."""
+    return tuple(_TABLE)
+
+
+def method(name: str, /, **options: Any) -> Method:
+    """Return the method of this name, such as "spatial-emos+".
+
+    `options` are those of its class. A method that wraps a margin takes the margin's too.
+    """
+    preset = _TABLE.get(str(name).strip().lower())
+    if preset is None:
+        raise OptionError(
+            f"Unknown method {name!r}.{suggestion(name, _TABLE)} The methods are "
+            f"{', '.join(entry.name for entry in _JOINT)} and the margins "
+            f"{', '.join(entry.name for entry in _MARGINS)}, "
+            "each also with 'spatial-', 'ecc-' or 'schaake-' in front."
+        )
+    inner = preset.margin.options if isinstance(preset, Wrapper) else {}
+    known = [option for option in (*preset.options, *inner) if option != "margin"]
+    for option in options:
+        if option not in known:
+            raise OptionError(
+                f"{preset.name} has no option {option!r}.{suggestion(option, known)} "
+                f"It takes {listing(known, 20) or 'none'}."
+            )
+    if isinstance(preset, Wrapper):
+        of_margin = {option: options.pop(option) for option in inner if option in options}
+        options["margin"] = replace(preset.margin, **of_margin)
+    return replace(preset, **options)

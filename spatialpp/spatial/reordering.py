@@ -1,0 +1,182 @@
+"""Put draws from any margin in the rank order of a template: the ensemble, or past days."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Literal, get_args
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from spatialpp.contract import Dependence, Needs, parameter
+from spatialpp.contract.dependence import in_turns
+from spatialpp.data.cases import Cases
+from spatialpp.distributions import Distribution
+from spatialpp.errors import DataError, check_choice, counted, listing, warn
+from spatialpp.fields.blocks import Fill
+from spatialpp.fields.streams import Stream
+from spatialpp.spatial.wrapper import Wrapper
+
+Form = Literal["random", "quantile", "transformation"]
+Template = Literal["observations", "errors"]
+
+
+@dataclass(frozen=True)
+class ECC(Wrapper):
+    """Ensemble copula coupling (Schefzik, Thorarinsdottir and Gneiting, 2013).
+
+    Each run of M fields has the raw members' rank order at every station. Ties are broken at
+    random, and a missing member is filled as for EMOS.
+
+    Parameters
+    ----------
+    margin
+        A method with a CDF, such as ``EMOS()``.
+    form
+        "random" reorders independent draws, and alone keeps the margins exactly. "quantile"
+        reorders the quantiles at k / (M + 1). "transformation" takes the quantile at each
+        member's level in a normal fitted to the ensemble. These two give only M distinct fields.
+    """
+
+    _: KW_ONLY
+    form: Form = "random"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("form", self.form, get_args(Form))
+
+    @property
+    def needs(self) -> Needs:
+        """What the margin needs, and members."""
+        return replace(self.margin.needs, forecasts=True, members=True)
+
+    def dependence(self, parameters: xr.Dataset, cases: Cases) -> Dependence:
+        """Take the members as the template."""
+        if cases.ensemble.shape[1] < 2:
+            raise DataError(
+                "ECC copies the order of the members, but there is only one. "
+                "For a deterministic forecast, use 'gop' or the Schaake shuffle."
+            )
+        return _Reordering(self.form, None, cases.ensemble.shape[1])
+
+
+@dataclass(frozen=True)
+class Schaake(Wrapper):
+    """The Schaake shuffle (Clark and others, 2004).
+
+    Each run of as many fields as there were training days has those days' rank order at every
+    station. A day that a station lacks gets a random rank there, so a new station is independent.
+
+    Parameters
+    ----------
+    margin
+        A method with a CDF, such as ``EMOS()``.
+    form
+        "random" or "quantile", as for `ECC`.
+    template
+        Whether the days are ranked by their "observations", or by the margin's standardised
+        "errors", which leave out the weather that the forecast already knows.
+    """
+
+    _: KW_ONLY
+    form: Literal["random", "quantile"] = "random"
+    template: Template = "observations"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("form", self.form, ["random", "quantile"])
+        check_choice("template", self.template, get_args(Template))
+
+    def estimate(self, cases: Cases) -> xr.Dataset:
+        """Fit the margin, and keep the template."""
+        parameters = self.margin.estimate(cases)
+        by_errors = self.template == "errors"
+        table = cases.table(
+            self._normal_scores(parameters, cases) if by_errors else cases.observation
+        )
+        times = cases.data.time.values
+        days = np.argsort(times)
+        days = days[~np.isnan(table[days]).all(axis=1)]
+        stations = ~np.isnan(table).all(axis=0)
+        if len(days) < 2:
+            raise DataError("The Schaake shuffle ranks the training days. Give it at least two.")
+        meaning = f"past {self.template}, whose ranks order the fields"
+        return parameters.assign(
+            template=parameter(table[days][:, stations], meaning, "past_time", "past_station")
+        ).assign_coords(past_time=times[days], past_station=cases.station_labels[stations])
+
+    def dependence(self, parameters: xr.Dataset, cases: Cases) -> Dependence:
+        """Take the training days as the template."""
+        new = np.unique(cases.station_index[cases.rows_in(parameters.past_station) < 0])
+        if len(new):
+            warn(
+                f"The Schaake shuffle has no past for {counted(len(new), 'station')} "
+                f"({listing(cases.station_labels[new], 3)}), which will be independent of the "
+                "others. A Spatial method gives dependence at new stations too."
+            )
+        template = parameters.template.reindex(past_station=cases.station_labels).values
+        return _Reordering(self.form, template, len(template))
+
+
+@dataclass(frozen=True, eq=False)
+class _Reordering(Dependence):
+    """The template is (field, station) over all stations, or None for each case's members."""
+
+    form: Form
+    template: np.ndarray | None
+    size: int
+
+    def cycle(self, margins: Distribution) -> int:
+        return self.size
+
+    def sampler(self, margins: Distribution, cases: Cases, dtype: np.dtype) -> Fill:
+        size = self.size
+        template = (
+            cases.filled.T if self.template is None else self.template[:, cases.station_index]
+        )
+        order = _Ranks(template)
+        fixed = None if self.form == "random" else self._fixed_values(margins, template)
+
+        def fill(block: np.ndarray, stream: Stream) -> None:
+            shape = (-(-len(block) // size), size, block.shape[1])
+            if fixed is None:
+                values = np.empty(shape)
+                margins.draw(values.reshape(-1, shape[2]), stream)
+                values.sort(axis=1)
+            else:
+                values = np.broadcast_to(fixed, shape)
+            fields = np.take_along_axis(values, order.draw(shape[0], stream), axis=1)
+            block[:] = fields.reshape(-1, shape[2])[in_turns(len(block), size, stream)]
+
+        return fill
+
+    def _fixed_values(self, margins: Distribution, template: np.ndarray) -> np.ndarray:
+        """Return the values (rank, case) that the quantile or the transformation form reorders."""
+        levels = np.arange(1, self.size + 1) / (self.size + 1)
+        scores = np.tile(special.ndtri(levels)[:, None], template.shape[1])
+        if self.form == "transformation":  # where members are identical, the quantiles stand in
+            varied = np.ptp(template, axis=0) > 0
+            members = np.sort(template[:, varied], axis=0)
+            scores[:, varied] = (members - members.mean(axis=0)) / members.std(axis=0, ddof=1)
+        margins.from_normal(scores)
+        return scores
+
+
+class _Ranks:
+    """The ranks in each column of a template. Ties and gaps are settled anew for every run."""
+
+    def __init__(self, template: np.ndarray) -> None:
+        self._ranks = template.argsort(axis=0).argsort(axis=0)
+        ordered = np.sort(template, axis=0)
+        self._open = ~(ordered[1:] > ordered[:-1]).all(axis=0)
+        # Each value owns an interval of (0, 1): its own rank's, that of its tie, or all for a gap.
+        values = template[:, self._open]
+        known = np.maximum(np.sum(~np.isnan(values), axis=0), 1)
+        self._low = sum(other < values for other in values) / known
+        self._high = 1 - sum(other > values for other in values) / known
+
+    def draw(self, runs: int, stream: Stream) -> np.ndarray:
+        """Return ranks (run, field, case)."""
+        ranks = np.tile(self._ranks, (runs, 1, 1))
+        spots = stream.generator.uniform(self._low, self._high, (runs, *self._low.shape))
+        ranks[:, :, self._open] = spots.argsort(axis=1).argsort(axis=1)
+        return ranks
