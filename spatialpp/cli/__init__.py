@@ -1,0 +1,40 @@
+"""The command line. It parses, calls the API and prints; `--help` loads no numerical library."""
+
+from typing import Annotated
+
+import typer
+
+from spatialpp.cli import demo, forecasting, variogram
+from spatialpp.cli.console import reporting
+from spatialpp.version import __version__
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (
+    demo.demo,
+    forecasting.forecast,
+    forecasting.fit,
+    forecasting.predict,
+    variogram.variogram,
+):
+    app.command()(reporting(command))
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"spatialpp {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    """Turn raw weather ensembles into calibrated forecasts of whole fields."""
+
+
+def main() -> None:
+    """Run the `spatialpp` command."""
+    app(prog_name="spatialpp")

@@ -1,0 +1,123 @@
+"""The flags that several commands share, and their parsing."""
+
+import contextlib
+import functools
+import inspect
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+import spatialpp as spp
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+DEFAULT_METHOD = "spatial-emos+"
+
+Data = Annotated[Path, Argument(help="The archive: a delimited table, or NetCDF in the layout.")]
+Method = Annotated[
+    str, Option("--method", "-m", help="Such as spatial-emos+, spatial-bma, gop or ecc-emos+.")
+]
+MethodOptions = Annotated[
+    list[str] | None,
+    Option("--option", metavar="NAME=VALUE", help="An option of the method, as in model=matern."),
+]
+Time = Annotated[
+    str | None, Option(help="The valid time to forecast, in UTC.", show_default="the latest")
+]
+TrainingTime = Annotated[
+    str | None,
+    Option(
+        help="Train on what was known when the forecast for this valid time was issued.",
+        show_default="the latest observations",
+    ),
+]
+Days = Annotated[int | None, Option(help="The number of training days.", show_default="25")]
+Fields = Annotated[int, Option(help="The number of fields to draw.")]
+Seed = Annotated[int | None, Option(help="Makes the fields repeatable.", show_default="random")]
+Dtype = Annotated[str, Option(help="float64, or float32 for half the size.")]
+Output = Annotated[Path, Option("--output", "-o", help="The file to write.")]
+
+
+def _reading(text: str, *names: str, metavar: str | None = None) -> Any:
+    return Option(*names, help=text, metavar=metavar, rich_help_panel="Reading the data")
+
+
+@dataclass(frozen=True)
+class Reader:
+    """The flags of every command that reads data."""
+
+    lead_time: Annotated[str | None, _reading("The forecasts' lead time, such as 48h.")] = None
+    units: Annotated[str | None, _reading("The units, such as K, if the file has none.")] = None
+    column: Annotated[
+        list[str] | None,
+        _reading("What a column holds, as in observation=t2m.", metavar="ROLE=NAME"),
+    ] = None
+    members: Annotated[
+        str | None, _reading("The member columns of a wide table.", metavar="A,B,C")
+    ] = None
+    member_group: Annotated[
+        list[str] | None, _reading("Members that share parameters.", metavar="GROUP=A,B")
+    ] = None
+    missing: Annotated[list[str] | None, _reading("Another mark for a missing value.")] = None
+    date_format: Annotated[str | None, _reading("Such as %d/%m/%Y, for ambiguous dates.")] = None
+    encoding: Annotated[str | None, _reading("The encoding, if it is not Unicode.")] = None
+
+    def read(self, path: Path) -> "xr.Dataset":
+        """Read a file with these flags."""
+        columns: dict[str, Any] = _pairs("--column", self.column)
+        if self.members is not None:
+            columns["member"] = _names(self.members)
+        groups = _pairs("--member-group", self.member_group)
+        return spp.read(
+            path,
+            lead_time=self.lead_time,
+            columns=columns,
+            units=self.units,
+            member_groups={name: group for group, text in groups.items() for name in _names(text)},
+            missing=self.missing or (),
+            date_format=self.date_format,
+            encoding=self.encoding,
+        )
+
+
+def reads_data(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the flags of `Reader` in place of the command's parameter `reader`."""
+    flags = inspect.signature(Reader).parameters
+    own = [p for p in inspect.signature(command).parameters.values() if p.name != "reader"]
+
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        reader = Reader(**{name: options.pop(name) for name in flags})
+        command(reader=reader, **options)
+
+    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (*own, *flags.values())]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
+
+
+def method_options(texts: list[str] | None) -> dict[str, Any]:
+    """Parse NAME=VALUE, where a value is a number, true, false, none, a list of numbers or text."""
+    options: dict[str, Any] = _pairs("--option", texts)
+    for name, text in options.items():
+        with contextlib.suppress(ValueError):
+            plain = text.lower().replace("none", "null")
+            options[name] = json.loads(f"[{plain.strip('[]')}]" if "," in plain else plain)
+    return {name.replace("-", "_"): value for name, value in options.items()}
+
+
+def _pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
+    pairs = [text.partition("=") for text in texts or []]
+    for name, equals, _ in pairs:
+        if not equals:
+            raise spp.OptionError(f"{flag} {name} has no '='. Write it as NAME=VALUE.")
+    return {name.strip(): value.strip() for name, _, value in pairs}
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
