@@ -51,7 +51,7 @@ def require(condition: Any, finding: str) -> str:
 
 
 def sampling() -> Race:
-    """Draw 10,000 fields. Ours builds its matrix inside the timed call, and the peer is given it."""
+    """Draw 10,000 fields. Ours builds its matrix in the timed call; the peer is given it."""
     data = spp.datasets.simulate(days=26, seed=1, gaps=0)
     fit = spp.SpatialEMOS().fit(data.isel(time=slice(25)))
     forecast, model = fit.predict(data.isel(time=25)), fit.method.covariance(fit.parameters)

@@ -22,7 +22,7 @@ Template = Literal["observations", "errors"]
 
 @dataclass(frozen=True)
 class ECC(Wrapper):
-    """Ensemble copula coupling (Schefzik, Thorarinsdottir and Gneiting, 2013).
+    """Ensemble copula coupling (Schefzik, 2011).
 
     Each run of M fields has the raw members' rank order at every station. Ties are broken at
     random, and a missing member is filled as for EMOS.
@@ -61,7 +61,7 @@ class ECC(Wrapper):
 
 @dataclass(frozen=True)
 class Schaake(Wrapper):
-    """The Schaake shuffle (Clark and others, 2004).
+    """The Schaake shuffle.
 
     Each run of as many fields as there were training days has those days' rank order at every
     station. A day that a station lacks gets a random rank there, so a new station is independent.
