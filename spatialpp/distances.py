@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from spatialpp.errors import DataError, listing
+from spatialpp.errors import DataError, listing, warn
 
 EARTH_RADIUS = 6371.0
 AXES = ("latitude", "longitude", "x", "y")
@@ -126,4 +126,10 @@ def _in_km(name: str, axis: Any) -> np.ndarray:
     units = str(getattr(axis, "attrs", {}).get("units", "km")).strip().lower()
     if units not in _UNITS_IN_A_KM:
         raise DataError(f"{name!r} has the units {units!r}. Convert it to 'km' or 'm'.")
-    return np.asarray(axis, dtype=float).ravel() / _UNITS_IN_A_KM[units]
+    values = np.asarray(axis, dtype=float).ravel()
+    if "units" not in getattr(axis, "attrs", {}) and (np.abs(values) > 50_000).any():
+        warn(
+            f"{name!r} reaches {np.nanmax(np.abs(values)):.0f} with no units, so it counts as km. "
+            f"If it is in metres, set its `units` to 'm', or head its column '{name} (m)'."
+        )
+    return values / _UNITS_IN_A_KM[units]

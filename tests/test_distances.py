@@ -44,3 +44,8 @@ def test_projected_positions_follow_their_units():
 def test_a_station_without_a_position_is_named():
     with pytest.raises(spp.DataError, match="station 'B'"):
         positions({"station": ["A", "B"], "x": [0, np.nan], "y": [0, 1]})
+
+
+def test_metres_without_units_are_questioned():
+    with pytest.warns(spp.SpatialppWarning, match="'y' reaches 5400000"):
+        positions({"x": [0.0], "y": [5.4e6]})

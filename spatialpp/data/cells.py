@@ -15,7 +15,19 @@ from spatialpp.errors import DataError, OptionError
 MISSING_WORDS = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--", ".", "?")
 MISSING_NUMBERS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
+_BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
+_ZONE = re.compile(r"(?i)[A-Z]{1,3}[TZ]|local.*|(UTC|GMT) ?[-+].*[1-9].*")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+
+
+def bracketed(name: str) -> str | None:
+    """Return what a column's name has in brackets at its end, as in 'obs (K)'."""
+    return match[1].strip() if (match := _BRACKETS.search(name)) else None
+
+
+def unbracketed(name: str) -> str:
+    """Return a column's name without that."""
+    return _BRACKETS.sub("", name)
 
 
 @dataclass(frozen=True)
@@ -47,11 +59,14 @@ class Cells:
         except (ValueError, TypeError):
             codes, texts = self._distinct(column)
             words = {*MISSING_WORDS, *(str(mark).strip().lower() for mark in self.missing)}
-            plain = self._with_decimal_points(texts)
-            numbers = [np.nan if text.lower() in words else _number(text) for text in plain]
+            plain = self._with_decimal_points("" if t.lower() in words else t for t in texts)
+            pairs = zip(texts, plain, strict=True)
+            numbers = [np.nan if text.lower() in words else _number(tidy) for text, tidy in pairs]
             is_text = np.array([number is None for number in numbers])[codes]
             values = np.array(numbers, dtype=float)[codes]
-        marks = [number for mark in self.missing if (number := _number(str(mark))) is not None]
+        marks = [
+            n for mark in self.missing if (n := _number(str(mark).replace(",", "."))) is not None
+        ]
         values[np.isin(values, [*marks, *(MISSING_NUMBERS if sentinels else ())])] = np.nan
         return values, is_text
 
@@ -65,29 +80,37 @@ class Cells:
 
     def times(self, column: str, clock: str | None = None) -> np.ndarray:
         """Read UTC times, with the time of day from a second column if `clock` names one."""
+        for name in filter(None, (column, clock)):
+            if _ZONE.fullmatch(zone := bracketed(name) or "") and zone.upper() != "GMT":
+                raise DataError(
+                    f"Column {name!r} in {self.table.source} is not in UTC. Convert it, or write "
+                    f"the offset in each cell, as in 12:00+01:00, and take {zone!r} from its name."
+                )
         cells = self.table.cells[column]
-        if cells.dtype.kind == "M" and clock is None:
+        if cells.dtype.kind == "M":
             times = pd.DatetimeIndex(pd.to_datetime(cells, utc=True)).tz_localize(None)
             times = times.to_numpy("datetime64[ns]")
         else:
-            texts = self.labels(column)
-            if clock is not None:
-                dates = np.strings.replace(texts, " 00:00:00", "")
-                texts = np.strings.add(dates, np.strings.add(" ", self._clocks(clock)))
-            distinct, codes = np.unique(texts, return_inverse=True)
-            times = parse_times(distinct.tolist(), self.date_format)[codes]
+            codes, texts = self._distinct(column)
+            times = parse_times(texts, self.date_format)[codes]
         if np.isnat(times).any():
             remedy = "Write it like 2004-01-31 12:00, or describe it with date_format=."
             self.refuse(column, np.isnat(times), "no readable time", remedy)
-        return times
+        if clock is None:
+            return times
+        return times.astype("datetime64[D]") + self._times_of_day(clock)
 
     def lead_times(self, column: str) -> np.ndarray:
-        """Read durations. Bare numbers count hours."""
+        """Read durations. Bare numbers count the unit in the column's name, or else hours."""
         codes, texts = self._distinct(column)
-        leads = []
+        leads, unit = [], bracketed(column)
         for code, text in enumerate(self._with_decimal_points(texts)):
             try:
-                leads.append(to_lead_time(text))
+                bare = _number(text) is not None
+                leads.append(to_lead_time(f"{text} {unit}" if bare and unit else text))
+                if bare and not unit and float(text) >= 3600:
+                    remedy = f"State its unit in the header, as in '{column} (s)'."
+                    self.refuse(column, codes == code, "too many hours for a lead time", remedy)
             except OptionError:
                 self.refuse(column, codes == code, "no lead time", "Write it like 48 or 48h.")
         return np.array(leads)[codes]
@@ -100,14 +123,17 @@ class Cells:
             f"({str(cells.iloc[0])[:60]!r}). {remedy}"
         )
 
-    def _clocks(self, column: str) -> np.ndarray:
+    def _times_of_day(self, column: str) -> np.ndarray:
         codes, texts = self._distinct(column)
-        if "" in texts:
-            self.labels(column, required=True)
         # Digits alone are hours, unless one is too long for that: then all are hours and minutes.
         width = 4 if any(text.isdecimal() and len(text) > 2 for text in texts) else 2
         padded = [text.zfill(width).ljust(4, "0") if text.isdecimal() else text for text in texts]
-        return np.array([re.sub(r"^(\d\d)(\d\d)$", r"\1:\2", text) for text in padded])[codes]
+        clocks = [re.sub(r"^(\d\d)(\d\d)$", r"\1:\2", text) or "?" for text in padded]
+        stamps = ["2000-01-02" if c.startswith("24:00") else f"2000-01-01 {c}" for c in clocks]
+        times = (parse_times(stamps) - np.datetime64("2000-01-01"))[codes]
+        if np.isnat(times).any():
+            self.refuse(column, np.isnat(times), "no time of day", "Write it like 12 or 12:00.")
+        return times
 
     def _distinct(self, column: str) -> tuple[np.ndarray, list[str]]:
         codes, values = pd.factorize(self.table.cells[column], use_na_sentinel=False)

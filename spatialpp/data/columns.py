@@ -8,7 +8,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from spatialpp.data.cells import Cells
+from spatialpp.data.cells import Cells, bracketed, unbracketed
+from spatialpp.data.members import guess_members
 from spatialpp.errors import DataError, OptionError, check_choice, listing, suggestion, warn
 
 Columns: TypeAlias = Mapping[str, str | Sequence[str]]
@@ -20,13 +21,13 @@ SPELLINGS = {
     "issue_time": "issuetime forecastreferencetime referencetime inittime initdate basetime "
     "runtime fcstdttm fcdate",
     "lead_time": "leadtime forecastperiod lead step",
-    "station": "stationid stationsid sid wmoid stid siteid station site id",
+    "station": "stationid stationsid sid wmoid stid siteid station site location id",
     "member": "member realization realisation ensemblemember number",
     "member_group": "membergroup",
     "forecast": "forecast fcst fc",
     "forecast_mean": "forecastmean ensemblemean ensmean fcmean mean",
-    "forecast_sd": "forecastsd ensemblesd enssd ensstd ensspread fcsd sd std spread",
-    "observation": "observation observations observed obs",
+    "forecast_sd": "forecastsd ensemblesd enssd ensstd ensspread fcsd sd std stdev stddev spread",
+    "observation": "observation observations observed obs measured measurement",
     "latitude": "latitude lat stationlatitude geobreite",
     "longitude": "longitude lon long lng stationlongitude geolaenge",
     "x": "x easting",
@@ -37,8 +38,10 @@ SPELLINGS = {
 }
 _RANKED = {role: spellings.split() for role, spellings in SPELLINGS.items()}
 _KNOWN = {spelling for spellings in _RANKED.values() for spelling in spellings}
-_UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
-_UNPERTURBED = {"control", "ctrl", "ctl", "cf", "hres"}
+_UNITS = re.compile(
+    r"(?i)(°|deg(rees?)?)[ _]?\w*|[KCF%]|kelvin|celsius|fahrenheit|[mck]?m|in(ch)?|ft|feet|"
+    r"(kilo)?met(re|er)s?|[hk]?Pa|mb(ar)?|kts?|kn(ots)?|mph|.*(/|-[12]).*"
+)
 
 
 @dataclass(frozen=True)
@@ -52,12 +55,13 @@ class Roles:
 
 def key(name: str) -> str:
     """Reduce a column name to what is compared."""
-    return re.sub(r"[\W_]", "", _UNIT.sub("", name).casefold())
+    return re.sub(r"[\W_]", "", unbracketed(name).casefold())
 
 
 def stated_unit(name: str) -> str | None:
     """Return the unit in a name such as 'obs (K)'."""
-    return match[1].strip() if (match := _UNIT.search(name)) else None
+    found = bracketed(name)
+    return found if found and _UNITS.fullmatch(found) else None
 
 
 def known_names(columns: Columns) -> set[str]:
@@ -98,9 +102,23 @@ def assign_roles(cells: Cells, columns: Columns) -> Roles:
     _settle_time(cells, columns, named, free)
     if "member" in named and "forecast" not in named:
         _settle_member(columns, named, free, members, source)
-    if not members and "forecast" not in named and "forecast_mean" not in columns:
-        members = _find_members(cells, free, has_summary="forecast_mean" in named)
-    return Roles(named, members, [name for name in free if name not in members])
+    row_numbers = _settle_id(cells, columns, named)
+    if not members and not {"forecast", "forecast_mean"} & set(columns):
+        numeric = _numeric_columns(cells, free)
+        if "forecast" not in named:
+            members = guess_members(
+                numeric, {n: key(n) for n in numeric}, source, "forecast_mean" in named
+            )
+        _announce_covariates(
+            [name for name in numeric if name not in members], members, named, source
+        )
+    if (
+        "forecast" in named
+        and "forecast_sd" in named
+        and not {"member", "forecast_mean"} & set(named)
+    ):
+        named["forecast_mean"] = named.pop("forecast")  # one forecast with a spread is a mean
+    return Roles(named, members, [name for name in free if name not in members] + row_numbers)
 
 
 def _as_list(names: str | Sequence[str]) -> list[str]:
@@ -119,8 +137,12 @@ def _find(name: str, available: list[str], source: str) -> str:
 
 def _settle_time(cells: Cells, columns: Columns, named: dict[str, str], free: list[str]) -> None:
     """Work out a column called just 'time', which may be the issue time or the time of day."""
+    date = next((name for name in free if key(name) in ("validdate", "date")), None)
+    if date and "time" not in columns and _holds_clocks(cells, named["time"]):
+        named["time_of_day"], named["time"] = named["time"], date
+        free.remove(date)
     if plain := next((name for name in free if key(name) == "time"), None):
-        is_clock = all(len(text) < 8 or text[2] == ":" for text in set(cells.labels(plain)))
+        is_clock = _holds_clocks(cells, plain)
         role = "time_of_day" if is_clock else "issue_time"
         if role not in named and (is_clock or key(named["time"]).startswith("valid")):
             named[role] = plain
@@ -134,6 +156,24 @@ def _settle_time(cells: Cells, columns: Columns, named: dict[str, str], free: li
             f"{cells.table.source} has no column for the valid time among "
             f"{listing(cells.table.cells.columns, 12)}. Name it with columns={{'time': ...}}."
         )
+
+
+def _holds_clocks(cells: Cells, column: str) -> bool:
+    return all(len(text) < 6 or ":" in text[:3] for text in set(cells.labels(column)))
+
+
+def _settle_id(cells: Cells, columns: Columns, named: dict[str, str]) -> list[str]:
+    """Give up a column called just 'id' if it numbers the rows and not the stations. Return it."""
+    table, column = cells.table.cells, named.get("station", "")
+    several_times = table[named.get("time") or named["issue_time"]].nunique() > 1
+    if (
+        key(column) == "id"
+        and "station" not in columns
+        and several_times
+        and table[column].is_unique
+    ):
+        return [named.pop("station")]
+    return []
 
 
 def _settle_member(
@@ -153,52 +193,25 @@ def _settle_member(
         )
 
 
-def _find_members(cells: Cells, free: list[str], has_summary: bool) -> list[str]:
-    """Take a numbered family of columns, or else all columns of numbers if they are alike."""
+def _numeric_columns(cells: Cells, free: list[str]) -> dict[str, np.ndarray]:
+    """Return the columns that hold mostly numbers. A column without a name is an index."""
     numeric = {}
     for name in free:
         values, is_text = cells.try_numbers(name)
         if is_text.sum() <= np.isfinite(values).sum() and not name.startswith("unnamed_"):
             numeric[name] = values
-    stems = {name: re.sub(r"\d+", "#", key(name)) for name in numeric}
-    families = [stem for stem, count in Counter(stems.values()).items() if count > 1]
-    if has_summary and not families:
-        return []
-    members = list(numeric)
-    if len(families) == 1:
-        members = [n for n in numeric if stems[n] == families[0] or key(n) in _UNPERTURBED]
-    source = cells.table.source
-    if odd := _odd_ones_out({name: numeric[name] for name in members}):
-        raise DataError(
-            f"It is unclear which columns of {source} are members: {listing(odd)} "
-            f"{'is' if len(odd) == 1 else 'are'} unlike the others among {listing(members, 12)}. "
-            "List the members with columns={'member': [...]}."
-        )
-    if len(members) == 1:
-        warn(
-            f"Column {members[0]!r} of {source} is taken as a deterministic forecast. "
-            f"Confirm that with columns={{'forecast': {members[0]!r}}}."
-        )
-    if left := [name for name in numeric if name not in members]:
-        warn(
-            f"{listing(left)} in {source} will be kept as covariates, and {listing(members, 3)} "
-            "as members. To choose, list the members with columns={'member': [...]}."
-        )
-    return members
+    return numeric
 
 
-def _odd_ones_out(columns: dict[str, np.ndarray]) -> list[str]:
-    """Name the columns whose level or spread is far from the typical column's."""
-    columns = {name: v[np.isfinite(v)] for name, v in columns.items() if np.isfinite(v).any()}
-    if len(columns) < 2:
-        return []
-    means = np.array([values.mean() for values in columns.values()])
-    spreads = np.array([values.std() for values in columns.values()])
-    level, spread = np.median(means), np.sort(spreads)[(len(spreads) - 1) // 2]
-    # A few rows say little about a column's spread, so they are judged by its level alone.
-    if min(map(len, columns.values())) < 30:
-        odd = np.abs(means - level) > 10 * max(spread, np.median(np.abs(means - level)), 1.0)
-    else:
-        odd = (np.abs(means - level) > 1.5 * spread) | (spreads > 4 * spread)
-        odd |= spreads < spread / 4
-    return [name for name, is_odd in zip(columns, odd & (spread > 0), strict=True) if is_odd]
+def _announce_covariates(
+    covariates: list[str], members: list[str], named: dict[str, str], source: str
+) -> None:
+    forecasts = members or [
+        named[n] for n in ("forecast", "forecast_mean", "forecast_sd") if n in named
+    ]
+    if covariates:
+        warn(
+            f"The forecasts in {source} are taken to be {listing(forecasts, 3)}, with "
+            f"{listing(covariates)} kept as covariates. If that is wrong, list the members with "
+            "columns={'member': [...]}."
+        )

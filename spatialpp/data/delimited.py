@@ -32,11 +32,20 @@ class Table:
     delimiter: str | None = None
 
 
-def read_table(path: Path, is_known: Callable[[str], bool], encoding: str | None = None) -> Table:
-    """Read all cells as text. The header is the line with the most names that are `is_known`."""
+def read_table(
+    path: Path,
+    is_known: Callable[[str], bool],
+    encoding: str | None = None,
+    *,
+    no_header: str | None = None,
+) -> Table:
+    """Read all cells as text. The header is the line with the most names that are `is_known`.
+
+    `no_header` replaces the message for a file that has no such line.
+    """
     text = re.sub(r"\r\n?", "\n", _decode(path, encoding))
     *lines, _ = (text + "\n").split("\n", _PREAMBLE_LINES)
-    delimiter, header = _find_header(lines, is_known, path.name)
+    delimiter, header = _find_header(lines, is_known, path.name, no_header)
     body = text.split("\n", header)[-1]
     rows = _split(body, delimiter, header, path.name)
     names = [name.strip() for name in rows.pop(header + 1)]
@@ -88,7 +97,9 @@ def _decode(path: Path, encoding: str | None) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
-def _find_header(lines: list[str], is_known: Callable[[str], bool], source: str) -> tuple[str, int]:
+def _find_header(
+    lines: list[str], is_known: Callable[[str], bool], source: str, no_header: str | None
+) -> tuple[str, int]:
     def merit(candidate: tuple[str, int]) -> tuple[bool, int, int]:
         delimiter, number = candidate
         names = _cells(lines[number], delimiter)
@@ -105,7 +116,8 @@ def _find_header(lines: list[str], is_known: Callable[[str], bool], source: str)
         if start is None:
             raise DataError(f"{source} is empty. Check that it was saved whole.")
         raise DataError(
-            f"No line of {source} names a known column; the first has "
+            no_header
+            or f"No line of {source} names a known column; the first has "
             f"{listing(_ANY_DELIMITER.split(start))}. Add a header, or say what the columns are "
             "with columns=, as in {'time': 'Tag', 'observation': 'T2m'}."
         )

@@ -14,9 +14,22 @@ from spatialpp.errors import FileError
 PathLike: TypeAlias = str | os.PathLike[str]
 
 
+def usable_path(path: PathLike) -> Path:
+    """Expand a leading ~, and refuse a name that the system cannot even look up."""
+    try:
+        expanded = Path(path).expanduser()
+        expanded.exists()
+    except (OSError, RuntimeError, ValueError, TypeError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise FileError(
+            f"{str(path)!r:.100} cannot be used as a path ({reason}). Give another."
+        ) from error
+    return expanded
+
+
 def check_readable(path: PathLike) -> Path:
     """Return the path of a file that exists."""
-    path = Path(path).expanduser()
+    path = usable_path(path)
     if not path.is_file():
         found = "is a folder" if path.is_dir() else "does not exist"
         raise FileError(f"{path} {found}. Give the path of a file.")
@@ -25,7 +38,7 @@ def check_readable(path: PathLike) -> Path:
 
 def check_writable(path: PathLike, *inputs: PathLike) -> Path:
     """Return the path, if a file can be put there without harming one of the `inputs`."""
-    path = Path(path).expanduser()
+    path = usable_path(path)
     if path.exists() and not path.is_file():
         raise FileError(f"Cannot write {path}: it is a folder or a device. Give a file name.")
     if not path.parent.is_dir():

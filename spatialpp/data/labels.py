@@ -15,7 +15,11 @@ def select(array: xr.DataArray, labels: dict[str, Any]) -> xr.DataArray:
     for name, wanted in labels.items():
         if name not in ("time", "station"):
             raise DataError(f"Cannot select by {name!r}. Select by 'station' or 'time'.")
-        wanted = list(wanted) if isinstance(wanted, tuple | set) else wanted
+        wanted = (
+            list(wanted) if isinstance(wanted, tuple | set) else getattr(wanted, "values", wanted)
+        )
+        if name == "station" and not isinstance(wanted, slice) and np.asarray(wanted).dtype != bool:
+            wanted = np.asarray(wanted).astype(str)
         source = array if name in array.dims else array.expand_dims(name)
         try:
             array = source.sel({name: wanted}).transpose(*_in_order(source), missing_dims="ignore")
@@ -36,7 +40,18 @@ def _not_found(name: str, wanted: Any, known: np.ndarray) -> str:
         )
     unknown = [label for label in np.ravel(wanted).tolist() if label not in known.tolist()]
     near = suggestion(unknown[0], known.tolist()) if unknown else ""
-    return f"The forecast has no station {listing(unknown)}.{near} Labels are text, as in the data."
+    return f"The forecast has no station {listing(unknown)}.{near}"
+
+
+def with_plain_labels(values: xr.DataArray) -> xr.DataArray:
+    """Give stations text labels and times no zone, as the layout has them."""
+    if "station" in values.coords and values.station.dtype.kind != "U":
+        values = values.assign_coords(
+            station=(values.station.dims, values.station.values.astype(str))
+        )
+    if getattr(values.indexes.get("time"), "tz", None) is not None:
+        values = values.assign_coords(time=values.indexes["time"].tz_convert(None))
+    return values
 
 
 def line_up(values: ArrayLike, like: xr.DataArray) -> xr.DataArray:
@@ -69,9 +84,7 @@ def line_up(values: ArrayLike, like: xr.DataArray) -> xr.DataArray:
 
 
 def _matched(values: xr.DataArray, name: str, wanted: np.ndarray) -> xr.DataArray:
-    values = values if name in values.dims else values.expand_dims(name)
-    if name == "station":
-        values = values.assign_coords(station=values.station.values.astype(str))
+    values = with_plain_labels(values if name in values.dims else values.expand_dims(name))
     if wanted.size and not np.isin(wanted, values[name].values).any():
         show = show_time if name == "time" else str
         raise DataError(

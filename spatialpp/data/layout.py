@@ -40,6 +40,8 @@ def check(data: xr.Dataset, *, ignore: str | None = None) -> xr.Dataset:
         data = data.set_coords(loose)
     data = _with_labels(_with_times(_with_lead_time(data)))
     _check_dimensions(data)
+    if "lead_time" not in data.coords and "issue_time" in data.coords:
+        data = _with_lead_time(data.assign_coords(lead_time=data.time - data.issue_time))
     if "latitude" in data.coords and "longitude" in data.coords:
         check_degrees(*(np.ravel(data.variables[name]) for name in ("latitude", "longitude")))
     units_of(data)
@@ -129,12 +131,10 @@ def _with_times(data: xr.Dataset) -> xr.Dataset:
     if data.variables["time"].dims == ("issue_time",):
         data = data.swap_dims(issue_time="time")
     time = data.variables["time"]
-    if time.attrs.get("standard_name") == "forecast_reference_time" or (
-        "valid_time" in data.variables and not time.equals(data.variables["valid_time"])
-    ):
+    if _is_issue_time(data):
         raise DataError(
             "'time' is the issue time in these data, but it must be the valid time. "
-            "Rename it to 'issue_time', and name the valid time 'time'."
+            "Rename it to 'issue_time', and give the 'lead_time'."
         )
     if isinstance(time.dtype, pd.DatetimeTZDtype):
         return _with_times(data.assign_coords(time=data.indexes["time"].tz_convert(None)))
@@ -146,7 +146,21 @@ def _with_times(data: xr.Dataset) -> xr.Dataset:
     return data
 
 
+def _is_issue_time(data: xr.Dataset) -> bool:
+    """Recognise the `time` of cfgrib and EUPPBench."""
+    time = data.variables["time"]
+    if meaning := time.attrs.get("standard_name"):
+        return meaning == "forecast_reference_time"
+    if "valid_time" in data.variables:
+        return not time.equals(data.variables["valid_time"])
+    return "step" in data.coords and "issue_time" not in data.coords
+
+
 def _with_labels(data: xr.Dataset) -> xr.Dataset:
+    for name, variable in data.coords.variables.items():
+        if isinstance(variable.dtype, pd.CategoricalDtype):  # NetCDF cannot hold these
+            texts = pd.Series(variable.values, dtype=object).fillna("").to_numpy(str)
+            data = data.assign_coords({name: (variable.dims, texts)})
     if "station" not in data.coords and "station" not in data.dims:
         data = data.assign_coords(station="1")
     if "forecast" in data.variables and "member" not in data.dims:
@@ -155,6 +169,8 @@ def _with_labels(data: xr.Dataset) -> xr.Dataset:
         data = data.drop_vars(["member", "member_group"], errors="ignore").assign(forecast=forecast)
     for name in ("station", "member"):
         if name in data.dims or name in data.coords:
+            if isinstance(data.indexes.get(name), pd.MultiIndex):
+                raise DataError(f"{name!r} has several levels. Reset it, and give it text labels.")
             labels = data[name] if name not in data.variables else data.variables[name]
             if name not in data.variables or not _is_text(labels.values):
                 data = data.assign_coords({name: (labels.dims, labels.values.astype(str))})
@@ -181,11 +197,12 @@ def _check_dimensions(data: xr.Dataset) -> None:
                 f"{name!r} has the dimensions {variable.dims}, but needs {dimensions}. "
                 "Rename them, and select one entry of any other dimension."
             )
-        if variable.dtype.kind not in "fiu":
-            raise DataError(f"{name!r} holds {variable.dtype} values. Convert them to numbers.")
     for name, dimension in [*((n, "station") for n in AXES), ("member_group", "member")]:
         if name in data.variables and not set(data.variables[name].dims) <= {dimension}:
             raise DataError(
                 f"{name!r} has the dimensions {data.variables[name].dims}. "
                 f"Give it one value for each {dimension}."
             )
+    for name in (*DIMENSIONS, *AXES):
+        if name in data.variables and data.variables[name].dtype.kind not in "fiu":
+            raise DataError(f"{name!r} holds {data[name].dtype} values. Convert them to numbers.")

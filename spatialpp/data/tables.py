@@ -9,7 +9,7 @@ import xarray as xr
 
 from spatialpp.data.cells import Cells
 from spatialpp.data.columns import SPELLINGS, Columns, Roles, assign_roles, stated_unit
-from spatialpp.data.layout import STATION_FACTS
+from spatialpp.data.layout import STATION_FACTS, plain_units
 from spatialpp.data.times import show_lead_time
 from spatialpp.distances import AXES, check_degrees
 from spatialpp.errors import DataError, counted, listing, warn
@@ -183,7 +183,13 @@ def _forecasts(cells: Cells, roles: Roles, grid: _Grid) -> tuple[dict[str, Any],
     else:
         labels = columns
         values = np.stack([grid.fill(cells.numbers(column)) for column in columns], axis=-1)
-    forecast = (("time", "station", "member"), values, _attributes(columns[0]))
+    units = {plain_units(stated_unit(column)) for column in columns} - {None}
+    if len(units) > 1:
+        raise DataError(
+            f"The members of {cells.table.source} are in different units: "
+            f"{listing(sorted(map(str, units)))}. Convert them to one."
+        )
+    forecast = (("time", "station", "member"), values, {"units": units.pop()} if units else {})
     return {"forecast": forecast}, {"member": np.array(labels, dtype=str), **coords}
 
 

@@ -18,6 +18,7 @@ _DIGITS = re.compile(r"(\d{4})(\d\d)(\d\d)[ T]?(\d\d)?:?(\d\d)?:?(\d\d)?Z?")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[ T_]+(.*))?")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?:[ T,]+(.*))?")
 _NAMED_MONTH = re.compile(r"(?=.*[A-Za-z]{3})(?=.*\b\d\d?(?:st|nd|rd|th)?\b).*\b\d{4}\b.*")
+_NAMED_OFFSET = re.compile(r"\s*(?:UTC|GMT)\s*([-+])(\d\d?):?(\d\d)?\b.*", re.IGNORECASE)
 _DURATION = re.compile(r"(\d+(?:\.\d*)?)\s*(h|hrs?|hours?|d|days?)?", re.IGNORECASE)
 
 
@@ -27,8 +28,16 @@ def parse_times(texts: list[str], date_format: str | None = None) -> np.ndarray:
     Raises DataError if nothing shows whether the day or the month comes first.
     """
     if date_format is not None:
-        parsed = pd.to_datetime(texts, format=date_format, utc=True, errors="coerce")
+        try:
+            parsed = pd.to_datetime(texts, format=date_format, utc=True, errors="coerce")
+        except (ValueError, re.error) as error:
+            raise OptionError(
+                f"{date_format!r} is not a date format. Use each directive once, as in "
+                "'%d/%m/%Y %H:%M'."
+            ) from error
     else:
+        # pandas reads UTC+1 as POSIX does, with the sign turned round. People mean +01:00.
+        texts = [_NAMED_OFFSET.sub(lambda m: f"{m[1]}{m[2]:0>2}:{m[3] or '00'}", t) for t in texts]
         day_first = _day_comes_first(texts)
         unambiguous = [_year_first(text, day_first) for text in texts]
         parsed = pd.to_datetime(unambiguous, format="mixed", utc=True, errors="coerce")
@@ -67,7 +76,7 @@ def _year_first(text: str, day_first: bool) -> str | None:
         return text if _NAMED_MONTH.fullmatch(text) else None
     if int(month) > 12:  # pandas would quietly swap it with the day
         return None
-    clock = re.sub(r"^(\d\d?)(?=$|\s*(Z|UTC)$)", r"\1:00", clock)
+    clock = re.sub(r"^(\d\d?)(?=$|\s*(Z|UTC|[-+].*)$)", r"\1:00", clock)
     return f"{year}-{month:0>2}-{day:0>2} {clock}".strip()
 
 

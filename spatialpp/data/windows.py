@@ -1,10 +1,12 @@
 """Choose the valid time to forecast, and the days that may train its forecast."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import xarray as xr
 
 from spatialpp.data import layout
-from spatialpp.data.times import HOUR, TimeLike, names_whole_day, show_time, to_time
+from spatialpp.data.times import HOUR, TimeLike, names_whole_day, show_time, to_lead_time, to_time
 from spatialpp.errors import DataError, check_count, counted, listing, warn
 
 
@@ -36,27 +38,66 @@ def training_window(
             "If it has another name, give that with columns={'observation': ...}."
         )
     data = data if "time" in data.dims else data.expand_dims("time")
-    times, observation = data.time.values, data.observation
-    usable = observation.notnull().any([d for d in observation.dims if d != "time"]).values
-    if time is None:
-        target, limit = times[usable].max() if usable.any() else None, ""
-    else:
-        target = _resolve(times, time)
-        issued = target - _lead_time(data)
-        usable = usable & (times <= issued) & (times < target)
-        limit = f" by the issue time ({show_time(issued)}) of the forecast for {show_time(target)}"
-    if same_hour and target is not None:
-        in_step = _time_of_day(times) == _time_of_day(target)
-        limit += " at that time of day" if (usable & ~in_step).any() else ""
-        usable = usable & in_step
-    found = np.flatnonzero(usable)
-    if len(found) < days:
+    calendar = Calendar.of(data, timed=time is not None)
+    target = None if time is None else _resolve(calendar.times, time)
+    return data.isel(time=calendar.window(target, days, same_hour=same_hour))
+
+
+@dataclass(frozen=True, eq=False)
+class Calendar:
+    """The valid times of an archive, which of them have observations, and the lead time."""
+
+    times: np.ndarray
+    observed: np.ndarray
+    lead_time: np.timedelta64
+
+    @classmethod
+    def of(cls, data: xr.Dataset, *, timed: bool = True) -> "Calendar":
+        """Look through checked data. The lead time matters only if windows will be `timed`."""
+        observation = data.observation
+        observed = observation.notnull().any([d for d in observation.dims if d != "time"]).values
+        return cls(data.time.values, observed, cls.lead_time_of(data) if timed else 0 * HOUR)
+
+    @staticmethod
+    def lead_time_of(data: xr.Dataset) -> np.timedelta64:
+        """Return the lead time, or else 24 h with a warning."""
+        if (lead_time := layout.lead_time_of(data)) is not None:
+            return lead_time
+        warn(
+            "The lead time is unknown, so 24 h is assumed. If it is longer, training uses "
+            "observations that came after the forecast was issued. State it with lead_time=."
+        )
+        return to_lead_time(24)
+
+    def known(self, target: np.datetime64 | None, *, same_hour: bool = True) -> np.ndarray:
+        """Return the numbers of all times that may train the forecast for `target`, in order."""
+        times, usable = self.times, self.observed
+        if target is not None:
+            usable = usable & (times <= target - self.lead_time) & (times < target)
+        if same_hour and usable.any():
+            clock = _time_of_day(times[usable].max() if target is None else target)
+            usable = usable & (_time_of_day(times) == clock)
+        found = np.flatnonzero(usable)
+        return found[np.argsort(times[found])]
+
+    def window(
+        self, target: np.datetime64 | None, days: int, *, same_hour: bool = True
+    ) -> np.ndarray:
+        """Return the last `days` of the `known` times, or say why there are too few."""
+        found = self.known(target, same_hour=same_hour)
+        if len(found) >= days:
+            return found[-days:]
+        limit = (
+            " at that time of day" if len(found) < len(self.known(target, same_hour=False)) else ""
+        )
+        if target is not None:
+            issued = show_time(target - self.lead_time)
+            limit += f" by the issue time ({issued}) of the forecast for {show_time(target)}"
         remedy = f"Ask for days={len(found)} or fewer, choose" if len(found) else "Choose"
         raise DataError(
             f"Too few training days: {days} are needed, but the data have observations on "
             f"{counted(len(found), 'day')}{limit}. {remedy} a later time, or add earlier data."
         )
-    return data.isel(time=found[np.argsort(times[found])][-days:])
 
 
 def at_time(data: xr.Dataset, time: TimeLike | None = None) -> xr.Dataset:
@@ -89,13 +130,3 @@ def _resolve(times: np.ndarray, time: TimeLike) -> np.datetime64:
 
 def _time_of_day(times: np.ndarray | np.datetime64) -> np.ndarray:
     return times - times.astype("datetime64[D]")
-
-
-def _lead_time(data: xr.Dataset) -> np.timedelta64:
-    if (lead_time := layout.lead_time_of(data)) is not None:
-        return lead_time
-    warn(
-        "The lead time is unknown, so 24 h is assumed. If it is longer, training uses "
-        "observations that came after the forecast was issued. State it with lead_time=."
-    )
-    return 24 * HOUR

@@ -10,7 +10,7 @@ from spatialpp.data.layout import check
 nan = np.nan
 FAULTS = {
     "xarray.Dataset": lambda d: d.forecast,
-    "needs 'forecast'": lambda d: d.rename(forecast="fc", observation="obs"),
+    "needs 'forecast'": lambda d: d.rename(forecast="fc"),
     "no 'time'": lambda d: d.drop_vars("time"),
     "must hold a date": lambda d: d.assign_coords(time=range(d.sizes["time"])),
     "more than once": lambda d: d.isel(station=[0, 0, 1]),
@@ -19,6 +19,8 @@ FAULTS = {
     "units differ": lambda d: d.assign(forecast=d.forecast.assign_attrs(units="K")),
     "2 lead times": lambda d: d.drop_vars("lead_time").expand_dims(lead_time=[24, 48]),
     "issue time": lambda d: d.assign_coords(valid_time=d.time + d.lead_time),
+    "it must be the valid time": lambda d: d.rename(lead_time="step"),
+    "'latitude' holds": lambda d: d.assign_coords(latitude=d.latitude.astype(str)),
     "is inf at station '00001'": lambda d: d.assign(observation=d.observation.fillna(0) + np.inf),
     "no station left": lambda d: d.isel(station=[]),
     "both a forecast and an observation": lambda d: d.assign(observation=d.observation * nan),
@@ -50,7 +52,8 @@ def test_one_lead_of_an_archive_by_issue_time_is_in_the_layout(train):
     runs = train.assign_coords(issue_time=train.time - train.lead_time).swap_dims(time="issue_time")
     expected = spp.EMOS().fit(train).parameters
     xr.testing.assert_identical(spp.EMOS().fit(runs).parameters, expected)
-    xr.testing.assert_identical(spp.EMOS().fit(runs.drop_vars("time")).parameters, expected)
+    for name in ("time", "lead_time"):
+        xr.testing.assert_identical(spp.EMOS().fit(runs.drop_vars(name)).parameters, expected)
 
 
 def test_ensemble_variance_divides_by_one_less_than_the_members(build):

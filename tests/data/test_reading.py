@@ -120,6 +120,10 @@ def test_repeated_rows_merge_and_conflicting_ones_are_averaged_aloud(read):
         ("time,lead_time", "2020-01-02T12:00,36"),
         ("date,hour,lead", "2020-01-02,12,36h"),
         ("date,time,lead", "2020-01-02,12:00,1.5d"),
+        ("valid_date,valid_time,lead_time (days)", "2020-01-02,12:00,1.5"),
+        ("init_time,forecast_period [s]", "2020-01-01,129600"),
+        ("time,lead", "2020-01-02 13:00 UTC+1,36"),
+        ("date,time,lead", "02.01.2020,07:00 GMT-05:00,36"),
     ],
 )
 def test_valid_time_is_told_from_issue_time(read, header, cells):
@@ -162,6 +166,11 @@ def test_other_numbers_do_not_become_members_unnoticed(read):
         ('date,fc\n20200101,"1,234"\n', {}, "has text in row 2"),
         (WIDE, {"columns": {"observation": "ob"}}, "no column 'ob'. Did you mean 'obs'"),
         (WIDE, {"columns": {"observations": "obs"}}, "Did you mean 'observation'"),
+        ("time (CET),fc\n2020-01-01,1\n", {}, "not in UTC"),
+        ("init_time,lead,fc\n2020-01-01,172800,1\n", {}, "too many hours"),
+        ("date,hour,fc\n2020-01-01,25,1\n", {}, "'hour' .* no time of day"),
+        ("date,m1 (K),m2 (degC)\n2020-01-01,1,2\n", {}, "different units"),
+        (WIDE, {"date_format": "%Y-%m-%m"}, "not a date format"),
         (WIDE, {"lead_time": "soon"}, "not a lead time"),
         (WIDE, {"lead_time": -3}, "not a lead time"),
         (WIDE, {"member_groups": {"m3": "a"}}, "names 'm3'"),
@@ -172,7 +181,30 @@ def test_a_bad_table_gets_the_cause_and_the_place(read, text, options, message):
         read(text, **options)
 
 
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [
+        ("fc,m1,m2", "'m1', 'm2' kept as covariates"),
+        ("ecmwf,gfs,mean", "'ecmwf', 'gfs' kept as covariates"),
+        ("t2m,dew,wind", "'t2m', 'dew', 'wind' will count as members"),
+    ],
+)
+def test_a_doubtful_guess_is_announced(read, header, message):
+    values = np.random.default_rng(0).normal(5, 3, (40, 3))
+    table = pd.DataFrame(values, pd.date_range("2020-01-01", periods=40), header.split(","))
+    with pytest.warns(spp.SpatialppWarning, match=message):
+        read(table.to_csv(index_label="date"))
+
+
+def test_plain_names_are_not_taken_for_more_than_they_are(read):
+    data = read("id,date,name,forecast (ECMWF),spread\n1,20200101,A,5,2\n2,20200102,A,6,2\n")
+    assert data.station.values.tolist() == ["A"]
+    assert data.forecast_mean.values.ravel().tolist() == [5, 6]
+    assert "units" not in data.forecast_mean.attrs
+
+
 def test_options_settle_what_is_ambiguous(read):
+    assert read("date;fc;obs\n20200101;1,5;-99,9\n", missing="-99,9").observation.count() == 0
     data = read(
         "date,fc,obs\n01/02/2020,1,M\n02/02/2020,99,2\n", date_format="%d/%m/%Y", missing=["M", 99]
     )
