@@ -158,7 +158,7 @@ class Gstools(CovarianceModel):
 
     @cached_property
     def _unit_model(self) -> Any:
-        return _gstools_class(self.family)(**dict(self.arguments))
+        return _build(self.family, dict(self.arguments))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_unit_model"}
@@ -184,11 +184,9 @@ class Gstools(CovarianceModel):
     def to_gstools(self, *, latlon: bool = False) -> Any:
         """Return the gstools model with this nugget, variance and length scale."""
         arguments = self._gstools_arguments(latlon) | dict(self.arguments)
-        if "len_low" in arguments:
-            arguments["len_low"] *= self.range
         if latlon:
             arguments = {k: v for k, v in arguments.items() if k not in ("dim", "anis", "angles")}
-        return _gstools_class(self.family)(len_scale=self.range, **arguments)
+        return _build(self.family, arguments, self.range)
 
 
 FAMILIES: dict[str, type[CovarianceModel]] = {m.name: m for m in (Exponential, Matern, Gstools)}
@@ -202,17 +200,16 @@ def from_gstools(model: Any) -> CovarianceModel:
         raise OptionError(f"Expected a spatial gstools.CovModel, but got {model!r}.")
     km = distances.EARTH_RADIUS / model.geo_scale if model.latlon else 1.0
     variances: dict[str, Any] = {"nugget": float(model.nugget), "partial_sill": float(model.var)}
-    length = km * float(model.len_rescaled)
+    if not model.var:
+        return Exponential(**variances)
+    length = km * float(model.len_scale) / (model.rescale or 1)
     if type(model) is gstools.Exponential and model.is_isotropic:
         return Exponential(range=length, **variances)
     # Above 20, gstools swaps in the Gaussian model.
     if type(model) is gstools.Matern and model.is_isotropic and model.nu <= 20:
         return Matern(range=length / math.sqrt(model.nu), smoothness=float(model.nu), **variances)
-    arguments = {name: float(getattr(model, name)) for name in [*model.opt_arg, "rescale"]}
-    if "len_low" in arguments:
-        arguments["len_low"] /= float(model.len_scale)
     geometry = {"anis": tuple(model.anis.tolist()), "angles": tuple(model.angles.tolist())}
-    definition = {**arguments, "dim": model.dim, **({} if model.is_isotropic else geometry)}
+    definition = {**_shape_of(model), "dim": model.dim, **({} if model.is_isotropic else geometry)}
     return Gstools(
         family=type(model).__name__,
         arguments=tuple(definition.items()),
@@ -240,6 +237,39 @@ def as_model(model: Any) -> str | CovarianceModel:
 def template(model: str | CovarianceModel) -> CovarianceModel:
     """Return a model of the family, whose parameters a fit can replace."""
     return FAMILIES[model]() if isinstance(model, str) else model
+
+
+def _shape_of(model: Any) -> dict[str, Any]:
+    """Return what defines a gstools model's shape, with lengths as shares of its `len_scale`."""
+    if hasattr(model, "models"):  # a sum
+        terms = [
+            (
+                type(term).__name__,
+                tuple(_shape_of(term).items()),
+                term.var / model.var,
+                term.len_scale / model.len_scale,
+            )
+            for term in model.models
+        ]
+        return {"terms": tuple(terms)}
+    arguments = {name: float(getattr(model, name)) for name in [*model.opt_arg, "rescale"]}
+    if "len_low" in arguments:
+        arguments["len_low"] /= float(model.len_scale)
+    return arguments
+
+
+def _build(family: str, arguments: dict[str, Any], length: float = 1.0) -> Any:
+    """Make the gstools model that `_shape_of` has described, with this `len_scale`."""
+    if terms := arguments.pop("terms", None):
+        variance, nugget = arguments.pop("var", 1.0), arguments.pop("nugget", 0.0)
+        models = [
+            _build(name, {**arguments, **dict(shape), "var": variance * share}, length * stretch)
+            for name, shape, share, stretch in terms
+        ]
+        return _gstools_class(family)(*models, nugget=nugget)
+    if "len_low" in arguments:
+        arguments["len_low"] *= length
+    return _gstools_class(family)(len_scale=length, **arguments)
 
 
 def _gstools_class(name: str) -> Any:

@@ -29,14 +29,14 @@ class Search:
 
     @classmethod
     def over(cls, model: str | CovarianceModel, distances: np.ndarray) -> "Search":
-        """Let the range run from a quarter of the shortest distance to 100 times the longest."""
+        """Bound the range by a quarter of the shortest distance and 1,000 times the longest."""
         apart = distances[distances > 1e-9]
         return cls(model, *((apart.min(), apart.max()) if len(apart) else (1.0, 1.0)))
 
     @property
     def bounds(self) -> np.ndarray:
         """The lower and the upper bounds, as two rows."""
-        bounds = [(0.0, 1.0), np.log([self.shortest / 4, self.longest * 100])]
+        bounds = [(0.0, 1.0), np.log([self.shortest / 4, self.longest * 1000])]
         return np.array(bounds + [np.log(_SMOOTHNESS_BOUNDS)] * (self.model == "matern")).T
 
     def start(self, share: float, distance: float) -> np.ndarray:

@@ -60,6 +60,9 @@ class Cauchy(gstools.CovModel):
         gstools.Exponential(dim=2, len_scale=60, rescale=3),
         gstools.Exponential(dim=2, len_scale=[60, 15], angles=0.5),
         Cauchy(dim=2, var=3, len_scale=20),
+        gstools.Exponential(dim=2, len_scale=10, nugget=0.2)
+        + gstools.Stable(dim=2, var=2, len_scale=90),
+        gstools.Nugget(dim=2, nugget=2),
     ],
     ids=lambda model: model.name,
 )
