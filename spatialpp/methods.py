@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from spatialpp.contract import Method
-from spatialpp.errors import OptionError, listing, suggestion
+from spatialpp.errors import OptionError, check_choice, listing, suggestion
 from spatialpp.margins import BMA, EMOS, LMF, BiasCorrected, Climatology, ErrorDressing, Raw
 from spatialpp.spatial import ECC, GOP, Noise, Schaake, Spatial, SpatialBMA
 from spatialpp.spatial.wrapper import Wrapper
@@ -45,8 +45,7 @@ def method(name: str, /, **options: Any) -> Method:
             f"{', '.join(entry.name for entry in _MARGINS)}, "
             "each also with 'spatial-', 'ecc-' or 'schaake-' in front."
         )
-    inner = preset.margin.options if isinstance(preset, Wrapper) else {}
-    known = [option for option in (*preset.options, *inner) if option != "margin"]
+    known = _option_names(preset)
     for option in options:
         if option not in known:
             raise OptionError(
@@ -54,6 +53,22 @@ def method(name: str, /, **options: Any) -> Method:
                 f"It takes {listing(known, 20) or 'none'}."
             )
     if isinstance(preset, Wrapper):
-        of_margin = {option: options.pop(option) for option in inner if option in options}
+        of_margin = {
+            option: options.pop(option) for option in preset.margin.options if option in options
+        }
         options["margin"] = replace(preset.margin, **of_margin)
     return replace(preset, **options)
+
+
+def methods_with_options(names: list[str], options: dict[str, Any]) -> list[Method]:
+    """Return several methods, each with those of the options that it takes."""
+    taken = {name: _option_names(method(name)) for name in names}
+    known = list(dict.fromkeys(option for own in taken.values() for option in own))
+    for option in options:
+        check_choice("option for these methods", option, known)
+    return [method(n, **{k: v for k, v in options.items() if k in taken[n]}) for n in names]
+
+
+def _option_names(preset: Method) -> list[str]:
+    inner = preset.margin.options if isinstance(preset, Wrapper) else {}
+    return [option for option in (*preset.options, *inner) if option != "margin"]

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  Its BLAS must be loaded before threadpoolctl looks for it.
@@ -79,11 +80,27 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_guard.after_fork)
 
 
+_in_a_worker = ContextVar("in_a_worker", default=False)
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    """Keep work on one core by default, because other workers have the rest."""
+    token = _in_a_worker.set(True)
+    try:
+        with single_threaded_blas():
+            yield
+    finally:
+        _in_a_worker.reset(token)
+
+
 def thread_count(threads: int | None = None) -> int:
     """Return `threads`, or else SPATIALPP_THREADS, or else the number of usable cores."""
     if threads is not None:
         check_count("threads", threads)
         return threads
+    if _in_a_worker.get():
+        return 1
     if setting := os.environ.get("SPATIALPP_THREADS"):
         check_count("SPATIALPP_THREADS", int(setting) if setting.isdecimal() else setting)
         return int(setting)

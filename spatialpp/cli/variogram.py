@@ -19,7 +19,7 @@ def variogram(
     time: flags.TrainingTime = None,
     days: flags.Days = None,
     model: Annotated[str, Option(help="exponential or matern.")] = "exponential",
-    fitting: Annotated[str, Option(help="wls (least squares) or ml (likelihood).")] = "wls",
+    fitting: Annotated[str, Option(help="wls, ml, or auto for ml up to 100 stations.")] = "auto",
     bins: Annotated[
         str, Option(help="A number of equal-count bins, edges such as 0,10,20, or a rule.")
     ] = "100",

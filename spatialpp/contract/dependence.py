@@ -19,6 +19,10 @@ class Dependence:
         """Return the number of consecutive fields that are made together."""
         return 1
 
+    def ensemble_size(self, margins: Any) -> int | None:
+        """Return the number of distinct fields, or None if there is no end to them."""
+        return None
+
     def sampler(self, margins: Any, cases: Cases, dtype: np.dtype) -> Fill:
         """Prepare to draw the cases of one valid time, whose distributions are `margins`."""
         return margins.draw
@@ -31,6 +35,10 @@ class WholeMembers(Dependence):
     def cycle(self, margins: Members) -> int:
         """Return the number of members that have a forecast anywhere."""
         return int((~np.isnan(margins.members)).any(axis=0).sum())
+
+    def ensemble_size(self, margins: Members) -> int | None:
+        """Return the number of members, unless they have noise."""
+        return None if margins.scales.any() else self.cycle(margins)
 
     def sampler(self, margins: Members, cases: Cases, dtype: np.dtype) -> Fill:
         """Prepare to draw the members, with independent noise if they have any."""

@@ -9,10 +9,12 @@ import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
 from spatialpp.contract.dependence import Dependence
+from spatialpp.contract.snapshot import Snapshot
 from spatialpp.data.cases import Cases
 from spatialpp.data.labels import line_up, select
+from spatialpp.data.layout import plain_units
 from spatialpp.distributions import Distribution
-from spatialpp.errors import OptionError, check_count, counted
+from spatialpp.errors import DataError, OptionError, check_count, counted
 from spatialpp.fields import blocks
 from spatialpp.fields.streams import Seed, integer_seed, recorded
 
@@ -111,6 +113,19 @@ class Forecast:
         """
         return self._evaluate("crps", lambda margins, y: margins.crps(y), observation, self.units)
 
+    def log_score(self, observation: ArrayLike) -> xr.DataArray:
+        """Return the negative log density at each station, or NaN if the forecast has none."""
+        return self._evaluate("log", lambda margins, y: margins.log_score(y), observation, None)
+
+    def pit(self, observation: ArrayLike, *, seed: Seed = None) -> xr.DataArray:
+        """Return the observations' levels in their distributions, which should be uniform.
+
+        A level on an atom is drawn at random. For an ensemble, each of the M + 1 ranks is spread
+        over its share of (0, 1), so that a perfect ensemble gives uniform values too.
+        """
+        uniform = np.random.default_rng(integer_seed(seed)).random
+        return self._evaluate("pit", lambda m, y: m.pit(y, uniform(y.shape)), observation, "1")
+
     def sample(
         self,
         n: int,
@@ -139,37 +154,20 @@ class Forecast:
         """
         check_count("n", n)
         seed, index = integer_seed(seed), self._index
-        times = np.ravel(index.time.values).astype("datetime64[ns]").astype(np.int64)
-        by_time = index.values.reshape(len(times), index.size // max(len(times), 1))
-        out = blocks.allocate((len(times), n, by_time.shape[1]), dtype)
-        for time, numbers, fields in zip(times.tolist(), by_time, out, strict=True):
-            self._draw(numbers, fields, seed, time, threads)
+        out = blocks.allocate((index.time.size, n, index.station.size), dtype)
+        for snapshot, fields in zip(self._snapshots(), out, strict=True):
+            snapshot.draw(fields, seed, threads)
         values = np.moveaxis(out, 1, 0).reshape(n, *index.shape)
         attributes = {"method": self.method, "seed": recorded(seed), **_units(self.units)}
         return xr.DataArray(values, self.coords, ("sample", *index.dims), "fields", attributes)
 
-    def _draw(
-        self, numbers: np.ndarray, out: np.ndarray, seed: int, time: int, threads: int | None
-    ) -> None:
-        """Draw the fields of one valid time, at the cases with these numbers."""
-        drawn = np.unique(numbers[numbers >= 0])
-        if not len(drawn):
-            out.fill(np.nan)
-            return
-        # Drawing in the order of the labels makes the fields independent of the stations' order.
-        labels = self._cases.station_labels[self._cases.station_index[drawn]]
-        order = np.argsort(labels)
-        columns = np.where(numbers >= 0, np.argsort(order)[np.searchsorted(drawn, numbers)], -1)
-        margins, cases = self._margins.take(drawn[order]), self._cases.take(drawn[order])
-        blocks.draw(
-            self._dependence.sampler(margins, cases, out.dtype),
-            out,
-            seed=seed,
-            time=time,
-            columns=columns,
-            cycle=self._dependence.cycle(margins),
-            threads=threads,
-        )
+    def _snapshots(self) -> list[Snapshot]:
+        times = np.ravel(self._index.time.values).astype("datetime64[ns]").astype(np.int64)
+        rows = self._index.values.reshape(len(times), self._index.station.size)
+        return [
+            Snapshot(numbers, time, self._cases, self._margins, self._dependence)
+            for numbers, time in zip(rows, times.tolist(), strict=True)
+        ]
 
     def _evaluate(
         self,
@@ -179,6 +177,11 @@ class Forecast:
         units: str | None,
     ) -> xr.DataArray:
         """Apply a function of the margins to an argument, label by label."""
+        stated = plain_units(getattr(argument, "attrs", {}).get("units"))
+        if stated not in (None, "1", self.units) and self.units:
+            raise DataError(
+                f"The forecast is in {self.units}, but the values are in {stated}. Convert them."
+            )
         result = line_up(argument, self._index)
         numbers = self._index.values.ravel()
         known = np.flatnonzero(numbers >= 0)
@@ -195,6 +198,12 @@ class Forecast:
         sizes = [counted(self._index[name].size, name) for name in ("time", "station")]
         known = counted(int((self._index >= 0).sum()), "case")
         return f"Forecast of {self.method}: {' and '.join(sizes)}, with {known} to forecast"
+
+
+def snapshot_of(forecast: Forecast) -> Snapshot:
+    """Return the arrays behind a forecast for one valid time, for loops that labels would slow."""
+    (snapshot,) = forecast._snapshots()
+    return snapshot
 
 
 def _units(units: str | None) -> dict[str, str]:

@@ -7,8 +7,8 @@ import xarray as xr
 
 from spatialpp.data import layout
 from spatialpp.data.cases import Cases
-from spatialpp.data.times import show_lead_time
-from spatialpp.errors import DataError, listing, warn
+from spatialpp.data.times import show_lead_time, show_time
+from spatialpp.errors import DataError, counted, listing, warn
 
 if TYPE_CHECKING:
     from spatialpp.contract.method import Needs
@@ -16,15 +16,11 @@ if TYPE_CHECKING:
 _FORECASTS = ("forecast", "forecast_mean", "forecast_sd")
 
 
-def training_cases(data: xr.Dataset, method: str, needs: "Needs") -> Cases:
-    """Return the cases to train on."""
-    data = layout.check(data)
-    _check_needs(data, method, needs)
-    if not needs.days:  # nothing is learnt, so no observation is needed
+def training_cases(data: xr.Dataset, with_observations: bool, with_forecasts: bool) -> Cases:
+    """Return the cases to train on, from checked data."""
+    if not with_observations:
         return Cases.gather(data.drop_vars("observation", errors="ignore"))
-    if "observation" not in data.variables:
-        raise DataError(f"{method} is trained on observations, but the data have no 'observation'.")
-    if not needs.forecasts:
+    if not with_forecasts:
         data = data.drop_vars([*_FORECASTS, "member", "member_group"], errors="ignore")
     cases = Cases.gather(data)
     if not len(cases):
@@ -40,13 +36,43 @@ def training_cases(data: xr.Dataset, method: str, needs: "Needs") -> Cases:
                 "training data, so the fit does without it."
             )
             cases = Cases.gather(data.isel(member=~absent))
+    days = np.count_nonzero(np.bincount(cases.time_index))
+    if 2 * days < cases.data.sizes["time"]:
+        warn(
+            f"Only {days} of the {cases.data.sizes['time']} training days have both forecasts and "
+            "observations, so the fit rests on those alone. Check the archive for gaps."
+        )
+    return cases
+
+
+def check_support(cases: Cases, method: str, needs: "Needs") -> None:
+    """Refuse training observations that the method cannot take, and warn of gross errors."""
     low, high = needs.support
+    if not needs.days:
+        return
+    if (low, high) == (-np.inf, np.inf):  # for bounded quantities, such as rain, they are ordinary
+        _warn_of_gross_errors(cases, cases.observation - (cases.mean if needs.forecasts else 0))
     if len(outside := cases.observation[(cases.observation < low) | (cases.observation > high)]):
         raise DataError(
             f"{method} takes observations from {low:g} to {high:g}, but one is {outside[0]:g}. "
             "Correct it, or choose a method that suits this quantity."
         )
-    return cases
+
+
+def _warn_of_gross_errors(cases: Cases, errors: np.ndarray) -> None:
+    """Warn if errors of over 20 times the usual size make up a third of the squared error."""
+    low, middle, high = np.quantile(errors[:: 1 + len(errors) // 2000], [0.16, 0.5, 0.84])
+    squares = (errors - middle) ** 2
+    gross = squares > (10 * (high - low)) ** 2
+    if high > low and squares[gross].sum() > squares.sum() / 3:
+        worst = np.argmax(squares)
+        warn(
+            f"Gross errors in {counted(int(gross.sum()), 'training case')} will distort the fit. "
+            f"The worst is the observation {cases.observation[worst]:g} at station "
+            f"{str(cases.station_labels[cases.station_index[worst]])!r} on "
+            f"{show_time(cases.data.time.values[cases.time_index[worst]])}. Correct it or its "
+            "forecast, or if it marks a missing value, name it with missing=."
+        )
 
 
 def with_provenance(parameters: xr.Dataset, cases: Cases) -> xr.Dataset:
@@ -88,7 +114,7 @@ def trained_lead_time(parameters: xr.Dataset) -> np.timedelta64 | None:
 
 def new_cases(data: xr.Dataset, parameters: xr.Dataset, method: str, needs: "Needs") -> Cases:
     """Return the cases to forecast, from checked data without observations."""
-    _check_needs(data, method, needs)
+    check_needs(data, method, needs)
     _check_setting(data, parameters)
     if "member" in parameters.coords:
         data = _with_trained_members(data, parameters)
@@ -98,7 +124,10 @@ def new_cases(data: xr.Dataset, parameters: xr.Dataset, method: str, needs: "Nee
     return Cases.gather(data)
 
 
-def _check_needs(data: xr.Dataset, method: str, needs: "Needs") -> None:
+def check_needs(data: xr.Dataset, method: str, needs: "Needs", *, training: bool = False) -> None:
+    """Refuse checked data that lack what the method needs."""
+    if training and needs.days and "observation" not in data.variables:
+        raise DataError(f"{method} is trained on observations, but the data have no 'observation'.")
     if empty := [name for name in ("time", "station", "member") if data.sizes.get(name) == 0]:
         raise DataError(f"The data have no {empty[0]} left. Check how they were selected.")
     if needs.forecasts and not layout.has_forecasts(data):

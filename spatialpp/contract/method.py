@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import xarray as xr
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from spatialpp.contract import matching
 from spatialpp.contract.dependence import Dependence
 from spatialpp.contract.fit import Fit
+from spatialpp.data import layout
 from spatialpp.data.cases import Cases
 from spatialpp.distributions import Distribution
 from spatialpp.threads import single_threaded_blas
@@ -107,9 +109,16 @@ class Method(ABC):
 
     def fit(self, data: xr.Dataset) -> Fit:
         """Estimate the parameters on all of `data`, a Dataset in the layout."""
-        with single_threaded_blas():  # so that no digit depends on the number of cores
-            cases = matching.training_cases(data, self.name, self.needs)
-            return Fit(self, matching.with_provenance(self.estimate(cases), cases))
+        return Trainer(data).fit(self)
+
+    def estimate_once(self, cases: Cases) -> xr.Dataset:
+        """Call `estimate`, unless an equal method has already done so on these very cases."""
+        done = _ESTIMATES.setdefault(cases, [])
+        for method, parameters in done:
+            if method == self:
+                return parameters
+        done.append((self, self.estimate(cases)))
+        return done[-1][1]
 
     @abstractmethod
     def estimate(self, cases: Cases) -> xr.Dataset:
@@ -122,6 +131,32 @@ class Method(ABC):
     def dependence(self, parameters: xr.Dataset, cases: Cases) -> Dependence:
         """Return what ties the stations together."""
         return Dependence()
+
+
+_ESTIMATES: WeakKeyDictionary[Cases, list[tuple[Method, xr.Dataset]]] = WeakKeyDictionary()
+
+
+class Trainer:
+    """Fits methods on the same data. Those that share a margin share its estimation."""
+
+    def __init__(self, data: xr.Dataset) -> None:
+        self._data = layout.check(data)
+        self._cases: dict[tuple[bool, bool], Cases] = {}
+
+    def cases(self, method: Method) -> Cases:
+        """Return the cases that a method trains on."""
+        matching.check_needs(self._data, method.name, method.needs, training=True)
+        kind = (method.needs.days > 0, method.needs.forecasts)
+        if kind not in self._cases:
+            self._cases[kind] = matching.training_cases(self._data, *kind)
+        return self._cases[kind]
+
+    def fit(self, method: Method) -> Fit:
+        """Fit one method."""
+        with single_threaded_blas():  # so that no digit depends on the number of cores
+            cases = self.cases(method)
+            matching.check_support(cases, method.name, method.needs)
+            return Fit(method, matching.with_provenance(method.estimate_once(cases), cases))
 
 
 def parameter(value: ArrayLike, meaning: str, *dims: str) -> xr.Variable:

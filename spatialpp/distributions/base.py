@@ -9,6 +9,9 @@ from scipy import special
 
 from spatialpp.fields.streams import Stream
 
+FARTHEST_SCORE = 8.0
+"""Normal scores end here, so that one gross error cannot outweigh a whole training window."""
+
 
 @dataclass(frozen=True, eq=False)
 class Distribution(ABC):
@@ -41,9 +44,18 @@ class Distribution(ABC):
     def crps(self, observation: np.ndarray) -> np.ndarray:
         """Return the continuous ranked probability scores."""
 
+    def log_score(self, observation: np.ndarray) -> np.ndarray:
+        """Return the negative log densities, or NaN if there is no density."""
+        return np.full(np.shape(observation), np.nan)
+
+    def pit(self, observation: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+        """Return the observations' levels. One on an atom is placed within it by `uniform`."""
+        below = self.cdf(np.nextafter(observation, -np.inf))
+        return below + uniform * (self.cdf(observation) - below)
+
     def to_normal(self, observation: np.ndarray) -> np.ndarray:
         """Return the observations' normal scores, which dependence is fitted on."""
-        return special.ndtri(np.clip(self.cdf(observation), 1e-15, 1 - 1e-15))
+        return np.clip(special.ndtri(self.cdf(observation)), -FARTHEST_SCORE, FARTHEST_SCORE)
 
     def from_normal(self, block: np.ndarray) -> None:
         """Turn standard normals into draws from this distribution, in place and in order."""

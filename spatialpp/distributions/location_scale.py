@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import special
 
-from spatialpp.distributions.base import Distribution
+from spatialpp.distributions.base import FARTHEST_SCORE, Distribution
 from spatialpp.kernels.blocks import apply_spline, scale_and_shift
 
 Curve: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -29,19 +29,19 @@ def normal_log_loss(z: np.ndarray) -> Curve:
     return (z * z + math.log(2 * math.pi)) / 2, z, np.ones_like(z)
 
 
-def t_crps(z: np.ndarray, df: float) -> Curve:
+def t_crps(z: np.ndarray, df: float | np.ndarray) -> Curve:
     """Return the CRPS of Student's t with `df` degrees of freedom and variance 1."""
-    scale = math.sqrt(1 - 2 / df)
+    scale = np.sqrt(1 - 2 / df)
     t, density = z / scale, np.exp(-t_log_loss(z, df)[0])
     slope = 2 * special.stdtr(df, t) - 1
     half_spread = special.beta(0.5, df - 0.5) / special.beta(0.5, df / 2) ** 2
-    rest = scale * density * (df + t * t) - math.sqrt(df) * half_spread
+    rest = scale * density * (df + t * t) - np.sqrt(df) * half_spread
     return z * slope + 2 * scale / (df - 1) * rest, slope, 2 * density
 
 
-def t_log_loss(z: np.ndarray, df: float) -> Curve:
+def t_log_loss(z: np.ndarray, df: float | np.ndarray) -> Curve:
     """Return the negative log density of Student's t with variance 1."""
-    constant = special.betaln(0.5, df / 2) + math.log(df - 2) / 2
+    constant = special.betaln(0.5, df / 2) + np.log(df - 2) / 2
     spread = df - 2 + z * z
     value = constant + (df + 1) / 2 * np.log1p(z * z / (df - 2))
     return value, (df + 1) * z / spread, (df + 1) * (df - 2 - z * z) / spread**2
@@ -80,9 +80,15 @@ class Normal(Distribution):
         z = self._standardise(observation)
         return np.where(self.sd > 0, self.sd * normal_crps(z)[0], np.abs(z))
 
+    def log_score(self, observation: np.ndarray) -> np.ndarray:
+        """Return the negative log densities, with NaN for a point mass."""
+        sd = np.where(self.sd > 0, self.sd, np.nan)
+        return np.log(sd) + normal_log_loss((observation - self.location) / sd)[0]
+
     def to_normal(self, observation: np.ndarray) -> np.ndarray:
         """Return the standardised errors, with NaN for a point mass."""
-        return np.where(self.sd > 0, self._standardise(observation), np.nan)
+        scores = np.clip(self._standardise(observation), -FARTHEST_SCORE, FARTHEST_SCORE)
+        return np.where(self.sd > 0, scores, np.nan)
 
     def from_normal(self, block: np.ndarray) -> None:
         """Scale and shift standard normals, in place."""
@@ -121,6 +127,10 @@ class StudentT(Distribution):
     def crps(self, observation: np.ndarray) -> np.ndarray:
         """Return the CRPS in closed form."""
         return self.sd * t_crps((observation - self.location) / self.sd, self.df)[0]
+
+    def log_score(self, observation: np.ndarray) -> np.ndarray:
+        """Return the negative log densities."""
+        return np.log(self.sd) + t_log_loss((observation - self.location) / self.sd, self.df)[0]
 
     def from_normal(self, block: np.ndarray) -> None:
         """Map standard normals to the quantiles at their levels, in place."""

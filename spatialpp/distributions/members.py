@@ -7,8 +7,17 @@ import numpy as np
 from scipy import special
 
 from spatialpp.distributions.base import Distribution
+from spatialpp.distributions.location_scale import normal_log_loss
 from spatialpp.fields.streams import Stream
-from spatialpp.kernels import mixtures
+from spatialpp.kernels import ensembles, mixtures
+
+
+def mixture_log_score(
+    observation: np.ndarray, centres: np.ndarray, weights: np.ndarray, scales: np.ndarray
+) -> np.ndarray:
+    """Return the negative log density of normal mixtures, whose components are the last axis."""
+    losses = normal_log_loss((observation[..., None] - centres) / scales)[0] + np.log(scales)
+    return -special.logsumexp(np.where(weights > 0, -losses, -np.inf), b=weights, axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,14 +87,24 @@ class Ensemble(Members):
 
     @cached_property
     def _sorted(self) -> np.ndarray:
-        return np.sort(self.members, axis=1)  # NaN goes last
+        return np.sort(np.ascontiguousarray(self.members), axis=1)  # NaN goes last
 
     @cached_property
     def _size(self) -> np.ndarray:
         return np.sum(~np.isnan(self.members), axis=1)
 
+    def _count(self, compare: np.ufunc, values: np.ndarray) -> np.ndarray:
+        """Count members against values (row, case), looping over the shorter axis."""
+        if len(values) < self.members.shape[1]:
+            return np.array([compare(self.members, row[:, None]).sum(axis=1) for row in values])
+        return np.asarray(sum(compare(member, values) for member in self.members.T))
+
     def _order_statistic(self, rank: np.ndarray) -> np.ndarray:
         return self._sorted[np.arange(len(self._size)), np.clip(rank, 0, self._size - 1)]
+
+    def mean(self) -> np.ndarray:
+        """Return the ensemble means."""
+        return np.nansum(self.members, axis=1) / self._size
 
     def std(self) -> np.ndarray:
         """Return the ensemble standard deviations, with the divisor M - 1."""
@@ -93,7 +112,7 @@ class Ensemble(Members):
 
     def cdf(self, threshold: np.ndarray) -> np.ndarray:
         """Return the shares of members at or below the threshold."""
-        return sum(member <= threshold for member in self.members.T) / self._size
+        return self._count(np.less_equal, threshold) / self._size
 
     def quantile(self, level: np.ndarray) -> np.ndarray:
         """Interpolate between members, of which the k-th lowest stands at the level k / (M + 1)."""
@@ -104,11 +123,15 @@ class Ensemble(Members):
 
     def crps(self, observation: np.ndarray) -> np.ndarray:
         """Return the plain CRPS of the members that are present."""
-        size = self._size[:, None]
-        balance = 2 * np.arange(self.members.shape[1]) + 1 - size
-        half_spread = np.nansum(balance * (self._sorted - self._sorted[:, :1]) / size**2, axis=1)
-        pairs = zip(self.weights.T, self.centres.T, strict=True)
-        return sum(weight * np.abs(member - observation) for weight, member in pairs) - half_spread
+        scores, weights = np.empty(observation.shape), np.ones(self._sorted.shape)
+        for row, out in zip(observation, scores, strict=True):
+            ensembles.fill_crps(self._sorted - row[:, None], weights, False, out)
+        return scores
+
+    def pit(self, observation: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+        """Spread each of the M + 1 ranks over its share of (0, 1), with ties broken at random."""
+        below, ties = self._count(np.less, observation), self._count(np.equal, observation)
+        return (below + uniform * (ties + 1)) / (self._size + 1)
 
     def to_normal(self, observation: np.ndarray) -> np.ndarray:
         """Return the normal scores of the observations' ranks."""
@@ -143,8 +166,13 @@ class NormalMixture(Members):
         """Return the CRPS in closed form."""
         observation = np.ascontiguousarray(observation)
         scores = np.empty_like(observation)
-        mixtures.fill_crps(observation, self.centres, self.weights, self.scales, scores)
+        scales = np.tile(self.scales, (len(self.centres), 1))
+        mixtures.fill_crps(observation, self.centres, self.weights, scales, scores)
         return scores
+
+    def log_score(self, observation: np.ndarray) -> np.ndarray:
+        """Return the negative log densities."""
+        return mixture_log_score(observation, self.centres, self.weights, self.scales)
 
     def from_normal(self, block: np.ndarray) -> None:
         """Map standard normals to the quantiles at their levels, in place."""

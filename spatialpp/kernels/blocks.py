@@ -32,3 +32,16 @@ def apply_spline(block: np.ndarray, first: float, step: float, cubics: np.ndarra
             x -= k * step
             c = cubics[k]
             block[field, station] = ((c[0] * x + c[1]) * x + c[2]) * x + c[3]
+
+
+@kernel
+def order_by_rank(runs: np.ndarray, ranks: np.ndarray, out: np.ndarray) -> None:
+    """Give each entry of `out` (run, field, station) the value of its rank in sorted `runs`.
+
+    `runs` and `ranks` may each have one run, which then serves all.
+    """
+    for run in range(len(out)):
+        values, order = runs[run % len(runs)], ranks[run % len(ranks)]
+        for field in range(out.shape[1]):
+            for station in range(out.shape[2]):
+                out[run, field, station] = values[np.uint32(order[field, station]), station]

@@ -7,17 +7,22 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Fused multiply-adds are the only liberty taken with arithmetic: NaN keeps its meaning, and sums
-# keep their order. NumPy's error model drops the zero checks that stop a loop from vectorising.
+# Multiply-adds may be fused, but NaN keeps its meaning. NumPy's error model drops the zero checks
+# that stop a loop from vectorising.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **changes: Any) -> Function:
     """Compile at the first call, release the GIL, and keep the machine code on disk."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **_OPTIONS | changes)(function)
     except RuntimeError:  # numba found no folder that it may write to
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**_OPTIONS | changes)(function)
+
+
+def summing(function: Function) -> Function:
+    """Compile a kernel whose sums may be reordered, which lets them vectorise."""
+    return kernel(function, fastmath={"contract", "reassoc"})
 
 
 def inlined(function: Function) -> Function:

@@ -21,21 +21,21 @@ def _mean_absolute(mean: float, sd: float) -> float:
 def fill_crps(
     y: np.ndarray, centres: np.ndarray, weights: np.ndarray, scales: np.ndarray, out: np.ndarray
 ) -> None:
-    """Write E|X - y| - E|X - X'| / 2 for the observations `y` (row, case)."""
+    """Write E|X - y| - E|X - X'| / 2 for `y` (row, case). Here `scales` is by case."""
     for case in range(len(centres)):
-        mu, w = centres[case], weights[case]
+        mu, w, sigma = centres[case], weights[case], scales[case]
         half_spread = 0.0
         for m in range(len(mu)):
-            half_spread += w[m] * w[m] * scales[m] / math.sqrt(math.pi)
+            half_spread += w[m] * w[m] * sigma[m] / math.sqrt(math.pi)
             for k in range(m):
                 if w[m] * w[k] > 0:
-                    sd = math.sqrt(scales[m] ** 2 + scales[k] ** 2)
+                    sd = math.sqrt(sigma[m] ** 2 + sigma[k] ** 2)
                     half_spread += w[m] * w[k] * _mean_absolute(mu[m] - mu[k], sd)
         for row in range(len(y)):
             error = 0.0
             for m in range(len(mu)):
                 if w[m] > 0:
-                    error += w[m] * _mean_absolute(mu[m] - y[row, case], scales[m])
+                    error += w[m] * _mean_absolute(mu[m] - y[row, case], sigma[m])
             out[row, case] = error - half_spread
 
 

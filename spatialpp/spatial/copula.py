@@ -1,5 +1,6 @@
 """Any margin, tied together by a Gaussian field (Feldmann, 2012, section 4.3)."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from spatialpp.contract import Dependence, Needs
+from spatialpp.contract.method import Trainer
 from spatialpp.data.cases import Cases
 from spatialpp.distances import Positions
 from spatialpp.distributions import Distribution
@@ -18,6 +20,7 @@ from spatialpp.margins import EMOS
 from spatialpp.spatial.geostatistical import Geostatistical
 from spatialpp.spatial.wrapper import Wrapper
 from spatialpp.variogram import CovarianceModel
+from spatialpp.variogram.pairs import ErrorFields
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +42,31 @@ class GaussianField(Dependence):
         return fill
 
 
+@dataclass(frozen=True, kw_only=True)
+class OneField(Geostatistical):
+    """A method whose errors are one Gaussian field."""
+
+    @abstractmethod
+    def _errors(self, parameters: xr.Dataset, cases: Cases) -> np.ndarray:
+        """Return the training errors that the covariance model describes."""
+
+    def _with_covariance(self, parameters: xr.Dataset, cases: Cases) -> xr.Dataset:
+        return parameters.assign(self._estimate_covariance(cases, self._errors(parameters, cases)))
+
+    def dependence(self, parameters: xr.Dataset, cases: Cases) -> Dependence:
+        """Return the Gaussian field."""
+        return GaussianField(self.covariance(parameters), cases.positions())
+
+    def variogram(self, data: xr.Dataset) -> tuple[xr.Dataset, CovarianceModel]:
+        """Fit on `data`, and return the errors' empirical variogram with the fitted model."""
+        trainer = Trainer(data)
+        parameters, cases = trainer.fit(self).parameters, trainer.cases(self)
+        errors = ErrorFields.of(cases.table(self._errors(parameters, cases)), cases.positions())
+        return self._empirical(errors), self.covariance(parameters)
+
+
 @dataclass(frozen=True)
-class Spatial(Wrapper, Geostatistical):
+class Spatial(Wrapper, OneField):
     """A margin with spatially correlated errors.
 
     The covariance model is fitted to the margin's standardised training errors, and is then
@@ -70,18 +96,16 @@ class Spatial(Wrapper, Geostatistical):
 
     def estimate(self, cases: Cases) -> xr.Dataset:
         """Fit the margin, and then the covariance of its errors."""
-        parameters = self.margin.estimate(cases)
+        return self._with_covariance(self.margin.estimate_once(cases), cases)
+
+    def _errors(self, parameters: xr.Dataset, cases: Cases) -> np.ndarray:
         scores = self._normal_scores(parameters, cases)
         if np.isnan(scores).all():
             raise DataError(
                 f"{self.margin.name} has no spread in these data, so its errors cannot be "
                 "standardised. Choose a margin that fits one, such as 'emos+'."
             )
-        return parameters.assign(self._estimate_covariance(cases, scores))
-
-    def dependence(self, parameters: xr.Dataset, cases: Cases) -> Dependence:
-        """Return the Gaussian copula."""
-        return GaussianField(self.covariance(parameters), cases.positions())
+        return scores
 
 
 def SpatialEMOS(**options: Any) -> Spatial:

@@ -18,7 +18,7 @@ from spatialpp.variogram.pairs import ErrorFields
 from spatialpp.variogram.search import announce_bounds
 from spatialpp.variogram.semivariance import Binning, check_bins
 
-Fitting = Literal["wls", "ml", "fixed"]
+Fitting = Literal["auto", "wls", "ml", "fixed"]
 Sill = Literal["auto", "free", "variance"]
 _MEANINGS = {
     "nugget": "variance that no two stations share",
@@ -26,7 +26,8 @@ _MEANINGS = {
     "range": "distance in km that scales the correlation function",
     "smoothness": "smoothness of the Matern model",
 }
-_SILL_LEEWAY = 1.5
+_SILL_LEEWAY = 2.0
+_MOST_STATIONS_FOR_LIKELIHOOD = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +35,7 @@ class Geostatistical(Method):
     """A method that fits a covariance model to its errors. `GOP` documents the options."""
 
     model: Any = "exponential"
-    fitting: Fitting = "wls"
+    fitting: Fitting = "auto"
     bins: Any = 100
     max_distance: float | None = None
     estimator: str = "matheron"
@@ -99,7 +100,9 @@ class Geostatistical(Method):
                 "is fitted, and stations will be independent. Train on more stations to get it."
             )
             return replace(shape, nugget=variance, partial_sill=0.0, on_bound=()), True
-        if self.fitting == "ml":
+        small = len(errors.positions) <= _MOST_STATIONS_FOR_LIKELIHOOD
+        untouched = self._binning() == Binning() and self.sill == "auto"
+        if self.fitting == "ml" or (self.fitting == "auto" and small and untouched):
             return maximum_likelihood(errors, self.model)
         binned = self._empirical(errors)
         if self.estimator != "matheron":  # gross errors must not come back in through the sill

@@ -5,19 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from spatialpp.contract import Dependence, Needs
+from spatialpp.contract import Needs
 from spatialpp.data.cases import Cases
 from spatialpp.distributions import Distribution, Normal
 from spatialpp.errors import DataError, OptionError, listing, suggestion
 from spatialpp.margins import bias
-from spatialpp.spatial.copula import GaussianField
-from spatialpp.spatial.geostatistical import Geostatistical
-from spatialpp.variogram import CovarianceModel
-from spatialpp.variogram.pairs import ErrorFields
+from spatialpp.spatial.copula import OneField
 
 
 @dataclass(frozen=True, kw_only=True)
-class GOP(Geostatistical):
+class GOP(OneField):
     """One bias-corrected forecast plus a Gaussian error field, whose variance is the fitted sill.
 
     Parameters
@@ -30,13 +27,14 @@ class GOP(Geostatistical):
         its shape and gets a new nugget, partial sill and range.
     fitting
         "wls" for weighted least squares on the empirical variogram, "ml" for maximum likelihood,
-        or "fixed" to use `model` as it is.
+        or "fixed" to use `model` as it is. A variogram cannot see an error that all stations
+        share, which is most of the error on a small network. So "auto" is "ml" for up to 100
+        stations, unless an option for "wls" is set, and otherwise "wls".
     bins, max_distance, estimator
         For "wls", as in `spatialpp.variogram.empirical`.
     sill
-        For "wls". A variogram cannot see an error that all stations share, so on a small network
-        its sill falls short of the errors' variance. "free" accepts that, and "variance" holds the
-        sill at that variance. "auto" holds it only if a free one is off by a factor of over 1.5.
+        For "wls": "free", or "variance" to hold it at the errors' variance. "auto" holds it only
+        if a free one is off by a factor of more than 2, or if there are fewer than five bins.
     """
 
     member: str | None = None
@@ -55,27 +53,17 @@ class GOP(Geostatistical):
 
     def estimate(self, cases: Cases) -> xr.Dataset:
         """Fit the bias correction, and then the covariance of its residuals."""
-        forecast = self._forecast(cases)
-        parameters = bias.fit_line(forecast, cases)
-        residuals = cases.observation - bias.corrected(parameters, forecast)
-        bias.error_size(residuals, cases.observation)
-        return parameters.assign(self._estimate_covariance(cases, residuals))
+        return self._with_covariance(bias.fit_line(self._forecast(cases), cases), cases)
 
     def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
         """Return normals around the corrected forecast."""
         sd = np.full(len(cases), np.sqrt(self.covariance(parameters).sill))
         return Normal(bias.corrected(parameters, self._forecast(cases)), sd)
 
-    def dependence(self, parameters: xr.Dataset, cases: Cases) -> Dependence:
-        """Return the Gaussian field."""
-        return GaussianField(self.covariance(parameters), cases.positions())
-
-    def variogram(self, data: xr.Dataset) -> tuple[xr.Dataset, CovarianceModel]:
-        """Fit on `data`, and return the residuals' empirical variogram with the fitted model."""
-        fit = self.fit(data)
-        model = self.covariance(fit.parameters)
-        errors = ErrorFields.from_labelled(data.observation - fit.predict(data).mean())
-        return self._empirical(errors), model
+    def _errors(self, parameters: xr.Dataset, cases: Cases) -> np.ndarray:
+        residuals = cases.observation - bias.corrected(parameters, self._forecast(cases))
+        bias.error_size(residuals, cases.observation)
+        return residuals
 
     def _forecast(self, cases: Cases) -> np.ndarray:
         if self.member is None:

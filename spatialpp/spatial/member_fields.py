@@ -58,9 +58,10 @@ class SpatialBMA(Geostatistical):
 
     def estimate(self, cases: Cases) -> xr.Dataset:
         """Fit BMA, and then the covariance of each member's residuals."""
-        parameters = self.margin.estimate(cases)
-        residuals = cases.observation[:, None] - bias.corrected(parameters, cases.ensemble)
-        parameters = parameters.assign(self._estimate_covariance(cases, residuals))
+        parameters = self.margin.estimate_once(cases)
+        # The noise ensemble is made from just these covariance models.
+        noise = Noise(**{name: self.options[name] for name in Noise().options})
+        parameters = parameters.assign(noise.estimate_once(cases).variables)
         deflation = parameters.sd**2 / (parameters.nugget + parameters.partial_sill)
         meaning = "factor that scales the member's covariance to the BMA variance"
         return parameters.assign(deflation=parameter(deflation.values, meaning, "member"))

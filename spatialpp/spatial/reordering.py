@@ -14,6 +14,7 @@ from spatialpp.distributions import Distribution
 from spatialpp.errors import DataError, check_choice, counted, listing, warn
 from spatialpp.fields.blocks import Fill
 from spatialpp.fields.streams import Stream
+from spatialpp.kernels.blocks import order_by_rank
 from spatialpp.spatial.wrapper import Wrapper
 
 Form = Literal["random", "quantile", "transformation"]
@@ -88,7 +89,7 @@ class Schaake(Wrapper):
 
     def estimate(self, cases: Cases) -> xr.Dataset:
         """Fit the margin, and keep the template."""
-        parameters = self.margin.estimate(cases)
+        parameters = self.margin.estimate_once(cases)
         by_errors = self.template == "errors"
         table = cases.table(
             self._normal_scores(parameters, cases) if by_errors else cases.observation
@@ -128,6 +129,9 @@ class _Reordering(Dependence):
     def cycle(self, margins: Distribution) -> int:
         return self.size
 
+    def ensemble_size(self, margins: Distribution) -> int | None:
+        return None if self.form == "random" else self.size
+
     def sampler(self, margins: Distribution, cases: Cases, dtype: np.dtype) -> Fill:
         size = self.size
         template = (
@@ -143,9 +147,12 @@ class _Reordering(Dependence):
                 margins.draw(values.reshape(-1, shape[2]), stream)
                 values.sort(axis=1)
             else:
-                values = np.broadcast_to(fixed, shape)
-            fields = np.take_along_axis(values, order.draw(shape[0], stream), axis=1)
-            block[:] = fields.reshape(-1, shape[2])[in_turns(len(block), size, stream)]
+                values = fixed[None]
+            whole = len(block) % size == 0
+            fields = block.reshape(shape) if whole else np.empty(shape, block.dtype)
+            order_by_rank(values, order.draw(shape[0], stream), fields)
+            if not whole:
+                block[:] = fields.reshape(-1, shape[2])[in_turns(len(block), size, stream)]
 
         return fill
 
@@ -165,7 +172,7 @@ class _Ranks:
     """The ranks in each column of a template. Ties and gaps are settled anew for every run."""
 
     def __init__(self, template: np.ndarray) -> None:
-        self._ranks = template.argsort(axis=0).argsort(axis=0)
+        self._ranks = np.ascontiguousarray(template.argsort(axis=0).argsort(axis=0))
         ordered = np.sort(template, axis=0)
         self._open = ~(ordered[1:] > ordered[:-1]).all(axis=0)
         # Each value owns an interval of (0, 1): its own rank's, that of its tie, or all for a gap.
@@ -175,7 +182,9 @@ class _Ranks:
         self._high = 1 - sum(other > values for other in values) / known
 
     def draw(self, runs: int, stream: Stream) -> np.ndarray:
-        """Return ranks (run, field, case)."""
+        """Return ranks (run, field, case), or one run of them if there is nothing to settle."""
+        if not self._open.any():
+            return self._ranks[None]
         ranks = np.tile(self._ranks, (runs, 1, 1))
         spots = stream.generator.uniform(self._low, self._high, (runs, *self._low.shape))
         ranks[:, :, self._open] = spots.argsort(axis=1).argsort(axis=1)

@@ -47,7 +47,7 @@ class Wrapper(Method):
 
     def estimate(self, cases: Cases) -> xr.Dataset:
         """Fit the margin."""
-        return self.margin.estimate(cases)
+        return self.margin.estimate_once(cases)
 
     def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
         """Return the margin's distributions."""

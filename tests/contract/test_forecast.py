@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
@@ -116,3 +117,36 @@ def test_a_member_without_any_forecast_is_left_out_of_the_fit(train):
 def test_a_level_outside_the_unit_interval_is_refused(forecast, level):
     with pytest.raises(spp.OptionError, match="between 0 and 1"):
         forecast.quantile(level)
+
+
+def test_data_with_a_time_zone_numbers_and_categories_work_throughout(archive, tmp_path):
+    own = archive.assign_coords(
+        time=archive.indexes["time"].tz_localize("UTC").tz_convert("Europe/Berlin"),
+        station=np.arange(60),
+        region=("station", pd.Categorical(archive.region.values)),
+    )
+    forecast = spp.EMOS().fit(own).predict(own)
+    expected = spp.EMOS().fit(archive).predict(archive).crps(archive.observation)
+    np.testing.assert_array_equal(forecast.crps(own.observation), expected)
+    fields = forecast.sel(station=own.isel(time=0).station[:3]).sample(2, seed=1)
+    spp.write_fields(fields, tmp_path / "fields.nc")
+    assert fields.station.values.tolist() == ["0", "1", "2"]
+
+
+def test_observations_in_other_units_are_refused(forecast, today):
+    with pytest.raises(spp.DataError, match="in degC, but the values are in K"):
+        forecast.crps(today.observation.assign_attrs(units="kelvin"))
+
+
+def test_a_gross_error_is_named_and_leaves_the_correlation_standing(fit, train):
+    train.observation[3, 3] = 999.9
+    with pytest.warns(spp.SpatialppWarning, match="999.9 at station '00004' on 2010-12-13"):
+        spoilt = spp.SpatialEMOS().fit(train)
+    clean, found = (f.method.covariance(f.parameters).correlation(100) for f in (fit, spoilt))
+    assert found == pytest.approx(clean, abs=0.05)
+
+
+def test_a_window_with_few_forecasts_warns(train):
+    train.forecast[2:] = np.nan
+    with pytest.warns(spp.SpatialppWarning, match="Only 2 of the 30 training days"):
+        spp.EMOS().fit(train)

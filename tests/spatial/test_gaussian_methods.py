@@ -85,13 +85,14 @@ def test_gop_on_a_member_is_gop_on_that_forecast_alone(train):
         spp.GOP(member="e3").fit(train)
 
 
-def test_a_small_network_keeps_the_error_that_its_stations_share(build):
+@pytest.mark.filterwarnings("ignore:The fitted range ended on a bound")
+@pytest.mark.parametrize("fitting", ["auto", "wls"])
+def test_a_small_network_keeps_the_error_that_its_stations_share(build, fitting):
     rng = np.random.default_rng(0)
     forecast = rng.normal(0, 5, (300, 6, 1))
     errors = 2 * rng.normal(size=(300, 1)) + 0.5 * rng.normal(size=(300, 6))
     data = build(forecast, forecast[..., 0] + errors)
-    with pytest.warns(spp.SpatialppWarning, match="range ended on a bound"):
-        fields = spp.GOP().fit(data).predict(data.isel(time=0)).sample(50_000, seed=1)
+    fields = spp.GOP(fitting=fitting).fit(data).predict(data.isel(time=0)).sample(50_000, seed=1)
     assert fields.values.mean(axis=1).var() == pytest.approx(errors.mean(axis=1).var(), rel=0.03)
     assert np.diff(fields).var(axis=0).mean() == pytest.approx(2 * 0.5**2, rel=0.1)
 
@@ -160,3 +161,12 @@ def test_stations_in_metres_give_the_same_fields(on_a_line):
         for d in (on_a_line, metres)
     )
     np.testing.assert_allclose(first, second, atol=1e-6)
+
+
+def test_by_default_small_networks_are_fitted_by_likelihood_and_large_ones_by_least_squares():
+    data = spp.datasets.simulate(101, 4, 10, seed=1)
+    for stations, fitting in [(100, "ml"), (101, "wls")]:
+        part = data.isel(station=slice(stations))
+        xr.testing.assert_identical(
+            *(spp.GOP(fitting=f).fit(part).parameters for f in ("auto", fitting))
+        )
