@@ -1,0 +1,84 @@
+"""Scores and checks of calibration, for NumPy arrays and DataArrays. The observation comes first.
+
+Lower is better for every score. NaN marks a missing value, and a case that cannot be scored is NaN.
+DataArrays are matched by label, and their members are along `sample` or `member`. Plain ensembles
+have the shape (..., member), and plain fields (..., field, station).
+"""
+
+from spatialpp.scores.calibration import (
+    pit,
+    pit_variance,
+    rank,
+    rank_histogram,
+    reliability_index,
+)
+from spatialpp.scores.comparison import block_bootstrap, diebold_mariano, skill_score
+from spatialpp.scores.envelope import variogram_coverage, variogram_envelope
+from spatialpp.scores.joint import (
+    determinant_sharpness,
+    energy_score,
+    euclidean_error,
+    spatial_median,
+    variogram_score,
+)
+from spatialpp.scores.joint_ranks import (
+    average_rank,
+    band_depth_rank,
+    multivariate_rank,
+    spanning_tree_rank,
+)
+from spatialpp.scores.station import (
+    brier_score,
+    crps_ensemble,
+    crps_mixture,
+    crps_normal,
+    crps_t,
+    dawid_sebastiani,
+    log_score_mixture,
+    log_score_normal,
+    log_score_t,
+    quantile_score,
+    twcrps_ensemble,
+    twcrps_normal,
+)
+from spatialpp.scores.summaries import average, coverage, mae, rmse, root_mean_variance, width
+
+__all__ = [
+    "average",
+    "average_rank",
+    "band_depth_rank",
+    "block_bootstrap",
+    "brier_score",
+    "coverage",
+    "crps_ensemble",
+    "crps_mixture",
+    "crps_normal",
+    "crps_t",
+    "dawid_sebastiani",
+    "determinant_sharpness",
+    "diebold_mariano",
+    "energy_score",
+    "euclidean_error",
+    "log_score_mixture",
+    "log_score_normal",
+    "log_score_t",
+    "mae",
+    "multivariate_rank",
+    "pit",
+    "pit_variance",
+    "quantile_score",
+    "rank",
+    "rank_histogram",
+    "reliability_index",
+    "rmse",
+    "root_mean_variance",
+    "skill_score",
+    "spanning_tree_rank",
+    "spatial_median",
+    "twcrps_ensemble",
+    "twcrps_normal",
+    "variogram_coverage",
+    "variogram_envelope",
+    "variogram_score",
+    "width",
+]

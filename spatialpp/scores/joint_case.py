@@ -1,0 +1,197 @@
+"""One observed field beside its forecast fields, and the formulas that compare them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from spatialpp import threads
+from spatialpp.errors import DataError
+from spatialpp.kernels import ensembles
+from spatialpp.scores.labelled import Values, apply, checked_weights, member_dimension
+
+_WORTH_THREADS = 5e6  # terms in a sum
+
+
+@dataclass(frozen=True, eq=False)
+class JointCase:
+    """An observation (station,) and contiguous fields (station, field), with nothing missing.
+
+    The fields' `weights` sum to 1. `kept` marks these stations among those that were given.
+    `sampled` fields stand for a distribution and carry a sampling error near 1%, so all but
+    the energy score are then computed only to about four digits, which is much faster.
+    """
+
+    observation: np.ndarray
+    fields: np.ndarray
+    weights: np.ndarray
+    kept: np.ndarray
+    sampled: bool = False
+
+    @classmethod
+    def of(cls, y: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> "JointCase | None":
+        """Clean up fields (field, station). Return None if nothing is left."""
+        gaps = np.isnan(rows)
+        kept = ~np.isnan(y) & ~gaps.all(axis=0)
+        used = ~gaps[:, kept].any(axis=1) & (weights > 0)
+        if not (kept.any() and used.any()):
+            return None
+        rows = rows if kept.all() else rows[:, kept]
+        fields = transposed(rows, np.flatnonzero(used), np.empty((kept.sum(), used.sum())))
+        return cls(y[kept], fields, weights[used] / weights[used].sum(), kept)
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """The mean field."""
+        return self.fields @ self.weights
+
+    @cached_property
+    def _centred(self) -> np.ndarray:
+        """The fields less their mean, in single precision if they are sampled."""
+        centred = np.empty(self.fields.shape, np.float32 if self.sampled else np.float64)
+        return np.subtract(self.fields, self.mean[:, None], out=centred, casting="same_kind")
+
+    def energy(self, estimator: str) -> float:
+        """Return the energy score."""
+        count, w = len(self.weights), self.weights
+        error = w @ _distances(self.fields, self.observation)
+        if count == 1:
+            return error if estimator == "exact" else np.nan
+        if estimator == "consecutive":
+            steps = np.empty(count - 1)
+            ensembles.fill_steps(self.fields, steps)
+            return error - np.average(steps, weights=w[1:] * w[:-1]) / 2
+        rows, firsts = np.ascontiguousarray(self.fields.T), range(0, count, ensembles.TILE)[::-1]
+
+        def tile_sum(piece: int) -> float:
+            tile = self.fields[:, firsts[piece] : firsts[piece] + ensembles.TILE].copy()
+            return ensembles.tile_distance_sum(
+                rows, w, tile, firsts[piece], np.empty(tile.shape[1])
+            )
+
+        spread = _total(tile_sum, len(firsts), count * self.fields.size / 2)
+        return error - spread / (1 - w @ w if estimator == "fair" else 1)
+
+    def variogram(self, p: float, pair_weights: np.ndarray | None = None) -> float:
+        """Return the variogram score."""
+        stations, terms = len(self.fields), len(self.fields) * self.fields.size / 2
+        pairs = (
+            np.empty((0, 0)) if pair_weights is None else pair_weights[np.ix_(self.kept, self.kept)]
+        )
+        parts = int(min(1 + terms // _WORTH_THREADS, 16))
+
+        fields, weights = self.fields, self.weights
+        if self.sampled:  # one shift for all, so that stations that agree still do
+            fields, weights = np.empty(fields.shape, np.float32), weights.astype(np.float32)
+            np.subtract(self.fields, self.mean[0], out=fields, casting="same_kind")
+
+        def part(first: int) -> float:
+            rows = np.arange(first, stations, parts)
+            return ensembles.variogram_sum(self.observation, fields, weights, pairs, float(p), rows)
+
+        return _total(part, parts, terms)
+
+    def median(self) -> np.ndarray:
+        """Return the point with the least mean distance from the fields (Vardi and Zhang, 2000)."""
+        if len(self.fields) == 1:
+            values = self.fields[0]
+            sides = [
+                np.quantile(s * values, 0.5, weights=self.weights, method="inverted_cdf")
+                for s in (1, -1)
+            ]
+            return np.array([(sides[0] - sides[1]) / 2])
+        fields, weights = self._centred, self.weights.astype(self._centred.dtype)
+        point = np.zeros(len(fields), fields.dtype)
+        near, done = (1e-6, 1e-4) if self.sampled else (1e-12, 1e-9)
+        for _ in range(10_000):
+            distances = _distances(fields, point)
+            apart = distances > near * (weights @ distances)
+            if not apart.any():
+                break
+            pulls = weights / np.where(apart, distances, np.inf)
+            force = fields @ pulls - pulls.sum() * point
+            strength = np.linalg.norm(force)
+            # Fields that lie on the point hold it back, and hold it fast if they outweigh the pull.
+            hold = weights @ ~apart
+            if strength <= hold + done:
+                break
+            point = point + force * ((1 - hold / strength) / pulls.sum())
+        return self.mean + point
+
+    def euclidean_error(self) -> float:
+        """Return the distance of the spatial median from the observation."""
+        return float(np.linalg.norm(self.median() - self.observation))
+
+    def sharpness(self) -> float:
+        """Return the determinant sharpness."""
+        stations, count = self.fields.shape
+        if count <= stations:
+            return 0.0 if count > 1 else np.nan
+        centred, w = self._centred, self.weights
+        moments = centred @ centred.T / count if np.ptp(w) == 0 else (centred * w) @ centred.T
+        if self.sampled and np.linalg.cond(moments) > 1e4:  # too much for single precision
+            return replace(self, sampled=False).sharpness()
+        sign, logarithm = np.linalg.slogdet(moments / (1 - w @ w))
+        return float(np.exp(logarithm / (2 * stations))) if sign > 0 else 0.0
+
+
+def _distances(fields: np.ndarray, point: np.ndarray) -> np.ndarray:
+    distances = np.empty(fields.shape[1], fields.dtype)
+    ensembles.fill_distances(fields, point, distances)
+    return distances
+
+
+def transposed(rows: np.ndarray, order: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """Write ``rows[order].T`` into `out`, and return that."""
+    ensembles.transpose(np.require(rows, requirements=["C", "W"]), order, out)
+    return out
+
+
+def _total(part: Callable[[int], float], parts: int, terms: float) -> float:
+    return sum(threads.run(part, parts) if terms > _WORTH_THREADS else map(part, range(parts)))
+
+
+def over_cases(
+    name: str,
+    score: Callable[[JointCase], float | np.ndarray],
+    observation: Values,
+    fields: Values,
+    member_weights: Values,
+    member_dim: str | None,
+    *,
+    by_station: bool = False,
+) -> Values:
+    """Score each case in turn. Without an observation, all stations with a forecast count."""
+    dim = member_dimension(fields, member_dim)
+
+    def formula(y: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        if np.isinf(y).any() or np.isinf(rows).any():
+            raise DataError(f"{name} got an infinite value. Mark it as missing with NaN.")
+        y, weights = np.atleast_1d(y), np.atleast_1d(checked_weights(weights))
+        *cases, count, stations = np.broadcast_shapes(
+            y[..., None, :].shape, rows.shape, weights[..., None].shape
+        )
+        y, weights = (
+            np.broadcast_to(y, (*cases, stations)),
+            np.broadcast_to(weights, (*cases, count)),
+        )
+        rows = np.broadcast_to(rows, (*cases, count, stations))
+        scores = np.full(y.shape if by_station else cases, np.nan)
+        with threads.single_threaded_blas():
+            for index in np.ndindex(*cases):
+                if case := JointCase.of(y[index], rows[index], weights[index]):
+                    scores[(*index, case.kept) if by_station else index] = score(case)
+        return scores
+
+    core = [
+        ["station"] * (observation is not None),
+        [dim, "station"],
+        [dim] * (member_weights is not None),
+    ]
+    given = (
+        0.0 if observation is None else observation,
+        fields,
+        1.0 if member_weights is None else member_weights,
+    )
+    return apply(name, formula, *given, core=core, result_dims=["station"] * by_station)
