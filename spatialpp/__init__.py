@@ -10,7 +10,8 @@ from spatialpp.errors import DataError, FileError, OptionError, SpatialppError, 
 from spatialpp.version import __version__
 
 if TYPE_CHECKING:
-    from spatialpp import datasets, fields, plot, variogram
+    from spatialpp import datasets, fields, plot, scores, variogram
+    from spatialpp.backtesting import BacktestResult, backtest
     from spatialpp.contract import Fit, Forecast, Method
     from spatialpp.data.output import write_fields
     from spatialpp.data.reading import read
@@ -18,10 +19,12 @@ if TYPE_CHECKING:
     from spatialpp.loading import load
     from spatialpp.margins import BMA, EMOS
     from spatialpp.methods import method, method_names
+    from spatialpp.report import write_report
     from spatialpp.spatial import ECC, GOP, Schaake, Spatial, SpatialBMA, SpatialEMOS
 
-_SUBPACKAGES = ("datasets", "fields", "plot", "variogram")
+_SUBPACKAGES = ("datasets", "fields", "plot", "scores", "variogram")
 _HOMES = {
+    "backtesting": ("BacktestResult", "backtest"),
     "contract": ("Fit", "Forecast", "Method"),
     "data.output": ("write_fields",),
     "data.reading": ("read",),
@@ -29,6 +32,7 @@ _HOMES = {
     "loading": ("load",),
     "margins": ("BMA", "EMOS"),
     "methods": ("method", "method_names"),
+    "report": ("write_report",),
     "spatial": ("ECC", "GOP", "Schaake", "Spatial", "SpatialBMA", "SpatialEMOS"),
 }
 
@@ -37,6 +41,7 @@ __all__ = [
     "ECC",
     "EMOS",
     "GOP",
+    "BacktestResult",
     "DataError",
     "FileError",
     "Fit",
@@ -50,6 +55,7 @@ __all__ = [
     "SpatialppError",
     "SpatialppWarning",
     "__version__",
+    "backtest",
     "datasets",
     "fields",
     "load",
@@ -57,9 +63,11 @@ __all__ = [
     "method_names",
     "plot",
     "read",
+    "scores",
     "training_window",
     "variogram",
     "write_fields",
+    "write_report",
 ]
 
 

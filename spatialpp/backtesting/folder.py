@@ -1,0 +1,122 @@
+"""The folder of a backtest: what it was asked to do, each finished day, and the final tables."""
+
+import gzip
+import hashlib
+import json
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spatialpp.backtesting.result import BacktestResult, settings
+from spatialpp.backtesting.scoring import COLUMNS, Record, Scoring
+from spatialpp.backtesting.study import Study
+from spatialpp.contract.storage import describe
+from spatialpp.data import layout
+from spatialpp.data.csv_output import write_csv
+from spatialpp.data.files import PathLike, replacing, usable_path
+from spatialpp.errors import FileError, listing
+from spatialpp.version import __version__
+
+_MANIFEST = "study.json"
+_TABLES = ("scores", *COLUMNS)
+_OURS = (*(f"{name}.csv" for name in (*_TABLES, "ranking")), "report.html", "days")
+
+
+class Folder:
+    """A folder that is new, or that holds days of this very study."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = usable_path(path)
+        self._found: dict[str, Any] | None = None
+        if (self.path / _MANIFEST).exists():
+            try:
+                self._found = dict(json.loads((self.path / _MANIFEST).read_text("utf-8")))
+            except (OSError, ValueError, TypeError) as error:
+                raise FileError(
+                    f"{self.path / _MANIFEST} cannot be read ({error}). Choose another folder."
+                ) from error
+        elif taken := [name for name in _OURS if (self.path / name).exists()]:
+            raise FileError(
+                f"{self.path} is not a backtest's folder, but has {listing(taken)}, which would be "
+                "overwritten. Choose another folder."
+            )
+
+    @property
+    def seed(self) -> int | None:
+        """The seed of the run that is there, so that one without a seed can be resumed."""
+        return None if self._found is None else self._found.get("seed")
+
+    def claim(self, study: Study, scoring: Scoring, times: np.ndarray) -> None:
+        """Record the study in a new folder, or check that an old one is for the same study."""
+        manifest = json.loads(json.dumps(_manifest(study, scoring, times)))
+        if self._found is not None and self._found != manifest:
+            changed = [name for name in manifest if self._found.get(name) != manifest[name]]
+            raise FileError(
+                f"{self.path} holds a backtest that differs in {listing(changed, 12)}, so it "
+                "cannot be resumed. Repeat the earlier settings, or choose another folder."
+            )
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            with replacing(self.path / _MANIFEST) as temporary:
+                temporary.write_text(json.dumps(manifest, indent=1, ensure_ascii=False), "utf-8")
+            (self.path / "days").mkdir(exist_ok=True)
+        except FileError:
+            raise
+        except OSError as error:
+            raise FileError(
+                f"Cannot make the folder {self.path}: {error.strerror}. Choose another."
+            ) from error
+
+    def _day_file(self, time: np.datetime64) -> Path:
+        return self.path / "days" / f"{np.datetime_as_string(time, 's').replace(':', '')}.json.gz"
+
+    def read_day(self, time: np.datetime64) -> Record | None:
+        """Return a finished day. One that is absent or damaged is to be done again."""
+        try:
+            return Record(**json.loads(gzip.decompress(self._day_file(time).read_bytes())))
+        except (OSError, EOFError, ValueError, TypeError, zlib.error):
+            return None
+
+    def write_day(self, time: np.datetime64, record: Record) -> None:
+        """Keep a finished day."""
+        with replacing(self._day_file(time)) as temporary:
+            temporary.write_bytes(gzip.compress(json.dumps(vars(record)).encode(), 1, mtime=0))
+
+    def write_tables(self, result: BacktestResult) -> None:
+        """Write each table as CSV."""
+        for name in _TABLES:
+            write_csv(getattr(result, name), self.path / f"{name}.csv")
+        write_csv(result.ranking(), self.path / "ranking.csv")
+
+
+def _manifest(study: Study, scoring: Scoring, times: np.ndarray) -> dict[str, Any]:
+    chosen = settings(study, scoring)
+    return {
+        "spatialpp_version": __version__,
+        "data": _fingerprint(study.data),
+        "period": np.datetime_as_string(times[[0, -1]], "s").tolist(),
+        **chosen,
+        "methods": [[label, json.loads(describe(m))] for label, m in study.methods.items()],
+        "split_time": None if study.split_time is None else str(study.split_time),
+        "groups": list(chosen["groups"].items()),
+    }
+
+
+def _fingerprint(data: xr.Dataset) -> str:
+    digest = hashlib.sha256(repr(layout.units_of(data)).encode())
+    for name in sorted(data.variables, key=str):
+        variable = data.variables[name]
+        values, dims = (
+            variable.values,
+            (name, variable.dims, variable.shape, variable.attrs.get("units")),
+        )
+        digest.update(repr(dims).encode())
+        if values.dtype.kind == "f":  # NaN has many bit patterns
+            values = np.where(np.isnan(values), np.nan, values)
+        digest.update(
+            repr(values.tolist()).encode() if values.dtype.kind in "OUT" else values.tobytes()
+        )
+    return digest.hexdigest()

@@ -1,0 +1,236 @@
+"""Run a backtest: check everything first, then work through the days."""
+
+import sys
+import time as clock
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from spatialpp import threads
+from spatialpp.backtesting import tables
+from spatialpp.backtesting.folder import Folder
+from spatialpp.backtesting.groups import Groups, resolve_groups, station_numbers
+from spatialpp.backtesting.result import BacktestResult
+from spatialpp.backtesting.scoring import COLUMNS, STATISTICS, Record, Scoring, score_day
+from spatialpp.backtesting.study import Day, Methods, Study, prepared, resolve_methods
+from spatialpp.data.files import PathLike
+from spatialpp.data.times import TimeLike, show_time, to_time
+from spatialpp.errors import DataError, OptionError, check_choice, check_count, counted, warn
+from spatialpp.fields.blocks import check_memory
+from spatialpp.fields.streams import Seed, integer_seed
+
+_SECONDS_WORTH_WORKERS = 8.0
+
+
+def backtest(
+    data: xr.Dataset,
+    methods: Methods,
+    *,
+    days: int | None = None,
+    start: TimeLike | None = None,
+    end: TimeLike | None = None,
+    split_time: TimeLike | None = None,
+    test_stations: Iterable[str] | None = None,
+    groups: Groups = None,
+    statistics: Sequence[str] = ("min", "max", "mean"),
+    thresholds: float | Sequence[float] = (),
+    levels: float | Sequence[float] = (),
+    interval: float | None = None,
+    fields: int = 10_000,
+    seed: Seed = None,
+    workers: int | None = None,
+    output: PathLike | None = None,
+    progress: bool | None = None,
+) -> BacktestResult:
+    """Refit methods for each valid time on what was known at its issue time, and score them.
+
+    All methods are scored on the same cases. A day on which one of them fails is left out for
+    all, and is listed with its reason in `result.failures`.
+
+    Parameters
+    ----------
+    data
+        An archive in the layout.
+    methods
+        Names or Method objects, or a mapping of your own labels to them.
+    days
+        The length of the training window. By default each method has its own.
+    start, end
+        The first and the last valid time to score. By default, all that have a full window.
+    split_time
+        Fit once instead, on what was known when the first forecast from this time on was issued.
+    test_stations
+        Fit once instead, on the other stations, and score these. It combines with `split_time`.
+    groups
+        The groups of stations to score jointly: a mapping of names to stations, a CSV file with
+        the columns group and station, or the name of a coordinate such as "region".
+    statistics
+        What to score over a group's observed stations: "min", "max", "mean", "sum".
+    thresholds
+        For Brier scores of the event "at or below the threshold".
+    levels
+        For quantile scores.
+    interval
+        The level of the prediction intervals. By default (M - 1) / (M + 1), or 19/21.
+    fields
+        How many fields are drawn for each group and day. A finite ensemble is taken as it is.
+    seed
+        An integer or a NumPy Generator. `result.seed` records it.
+    workers
+        The number of processes. By default all cores, if the run is long enough to gain by it.
+        The result does not depend on it.
+    output
+        A folder for the tables and for each finished day. A run that was interrupted resumes from
+        it, provided that the data and the options are the same.
+    progress
+        Whether to show a progress bar. By default it is shown on a terminal.
+    """
+    chosen, data = resolve_methods(methods), prepared(data)
+    for name, count in {"days": days, "workers": workers}.items():
+        if count is not None:
+            check_count(name, count)
+    check_count("fields", fields, least=2)
+    statistics = [statistics] if isinstance(statistics, str) else statistics
+    for statistic in statistics:
+        check_choice("statistic", statistic, STATISTICS)
+    study = Study(
+        data,
+        chosen,
+        None if days is None else int(days),
+        None if split_time is None else to_time(split_time),
+        None if test_stations is None else station_numbers(test_stations, data, "test_stations"),
+    )
+    times = study.times(start, end)
+    folder = None if output is None else Folder(output)
+    members = data.sizes.get("member", 1)
+    bins = members + 1 if members > 1 else 21
+    scoring = Scoring(
+        groups=_tested_groups(resolve_groups(groups, data), study, times, fields),
+        statistics=tuple(dict.fromkeys(statistics)),
+        thresholds=_numbers("thresholds", thresholds),
+        levels=_numbers("levels", levels, shares=True),
+        interval=(bins - 2) / bins
+        if interval is None
+        else _numbers("interval", interval, shares=True)[0],
+        bins=bins,
+        fields=int(fields),
+        seed=integer_seed(folder.seed if seed is None and folder else seed),
+    )
+    study.fixed_fits  # noqa: B018  A fixed split that cannot be fitted ends the run here.
+    if folder:
+        folder.claim(study, scoring, times)
+
+    gathered = _gather(study, scoring, times, folder, workers, progress)
+    frames = {name: gathered.frame(name) for name in COLUMNS}
+    _announce_trouble(frames, len(times))
+    scores = tables.pooled(frames["daily"], frames["ranks"], bins)
+    result = BacktestResult(scores=scores, **frames, _study=study, _scoring=scoring)
+    if folder:
+        folder.write_tables(result)
+    return result
+
+
+def _numbers(
+    name: str, values: float | Sequence[float], *, shares: bool = False
+) -> tuple[float, ...]:
+    try:
+        numbers = np.unique(np.array(values, dtype=float))
+    except (TypeError, ValueError):
+        numbers = np.array([np.nan])
+    if not ((numbers > 0) & (numbers < 1) if shares else np.isfinite(numbers)).all():
+        wanted = "between 0 and 1" if shares else "finite numbers"
+        raise OptionError(f"{name} must be {wanted}, not {values!r}.")
+    return tuple(numbers.tolist())
+
+
+def _tested_groups(
+    groups: dict[str, np.ndarray], study: Study, times: np.ndarray, fields: int
+) -> dict[str, np.ndarray]:
+    """Renumber the groups among the stations that are scored, and refuse one that has none."""
+    observed = study.data.observation.sel(time=times).notnull().any("time").values & study.tested
+    for name, numbers in groups.items():
+        if not observed[numbers].any():
+            among = "station" if study.test_stations is None else "test station"
+            raise DataError(
+                f"The group {name!r} is empty in the period to be scored: no {among} of it has an "
+                "observation then. Remove the group, or choose another period."
+            )
+        check_memory(
+            24.0 * fields * len(numbers), f"The fields of {name!r}", "Ask for fewer fields."
+        )
+    renumbered = np.cumsum(study.tested) - 1
+    return {name: renumbered[numbers[study.tested[numbers]]] for name, numbers in groups.items()}
+
+
+def _gather(
+    study: Study,
+    scoring: Scoring,
+    times: np.ndarray,
+    folder: Folder | None,
+    workers: int | None,
+    progress: bool | None,
+) -> tables.Tables:
+    gathered, left = tables.Tables(), []
+    for time in times:
+        if folder and (record := folder.read_day(time)):
+            gathered.add(time, record)
+        else:
+            left.append(time)
+    console = Console(stderr=True)
+    shown = (sys.stderr.isatty() or console.is_jupyter) if progress is None else progress
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*columns, console=console, disable=not shown) as bar:
+        task = bar.add_task("Backtest", total=len(times), completed=len(times) - len(left))
+        for time, record in _records(study, scoring, left, workers):
+            if folder:
+                folder.write_day(time, record)
+            gathered.add(time, record)
+            bar.advance(task)
+    return gathered
+
+
+def _records(
+    study: Study, scoring: Scoring, times: list[np.datetime64], workers: int | None
+) -> Iterator[tuple[np.datetime64, Record]]:
+    """Work through the days here, and hand the rest to workers once that is worth their start."""
+    count, left, quickest = workers or threads.thread_count(), list(times), np.inf
+    # The first day also compiles the kernels, so the workers find them in the cache.
+    while left:
+        started = clock.perf_counter()
+        yield _work(study.day(left.pop(0)), scoring)
+        quickest = min(quickest, clock.perf_counter() - started)
+        long_enough = len(times) - len(left) > 1 and quickest * len(left) > _SECONDS_WORTH_WORKERS
+        if count > 1 and len(left) > 1 and (workers or long_enough):
+            from joblib import Parallel, delayed
+
+            pool = Parallel(count, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+            yield from pool(delayed(_work)(study.day(time), scoring) for time in left)
+            return
+
+
+def _work(day: Day, scoring: Scoring) -> tuple[np.datetime64, Record]:
+    return day.today.time.values[()], score_day(day, scoring)
+
+
+def _announce_trouble(frames: dict[str, pd.DataFrame], days: int) -> None:
+    def first(table: pd.DataFrame) -> str:
+        time, method, text = table.iloc[0]
+        return f"On {show_time(time.to_datetime64())}{f', {method}' if method else ''}: {text}"
+
+    failures, warnings = frames["failures"], frames["warnings"]
+    if frames["daily"].empty:
+        raise DataError(f"No day could be scored. {first(failures)}")
+    if len(failures):
+        warn(
+            f"{failures['time'].nunique()} of {counted(days, 'day')} could not be scored, and the "
+            f"table of failures says why. {first(failures)}"
+        )
+    if len(warnings):
+        warn(
+            f"Fits gave warnings on {warnings['time'].nunique()} of {counted(days, 'day')}, which "
+            f"the table of warnings lists. {first(warnings)}"
+        )

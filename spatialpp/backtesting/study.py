@@ -1,0 +1,187 @@
+"""What a backtest will do: its methods, its days, and what each day may know."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from spatialpp import distances
+from spatialpp.contract import Fit, Method, matching
+from spatialpp.contract.method import Trainer
+from spatialpp.data import layout
+from spatialpp.data.times import TimeLike, names_whole_day, show_time, to_time
+from spatialpp.data.windows import Calendar
+from spatialpp.errors import DataError, OptionError, counted, listing
+from spatialpp.methods import method as method_by_name
+
+Methods: TypeAlias = str | Method | Iterable[str | Method] | Mapping[str, str | Method]
+
+
+def resolve_methods(methods: Methods) -> dict[str, Method]:
+    """Return the methods by the labels that they will have in the result."""
+    if isinstance(methods, str | Method):
+        methods = methods.split(",") if isinstance(methods, str) else [methods]
+    given = list(methods.values() if isinstance(methods, Mapping) else methods)
+    chosen = [entry if isinstance(entry, Method) else method_by_name(entry) for entry in given]
+    labels = list(map(str, methods)) if isinstance(methods, Mapping) else [m.name for m in chosen]
+    if not chosen:
+        raise OptionError(
+            "There is no method to test. Name some, such as ['raw', 'spatial-emos+']."
+        )
+    if twice := {label for label in labels if labels.count(label) > 1}:
+        raise OptionError(
+            f"The method {listing(twice)} is listed twice. Remove one, or tell variants apart "
+            "with a mapping of labels to methods."
+        )
+    return dict(zip(labels, chosen, strict=True))
+
+
+@dataclass(frozen=True)
+class Day:
+    """All that one valid time needs, and nothing more, so that it is cheap to send to a worker.
+
+    `sources` gives each method's training data, or its ready fit, or the reason for having neither.
+    """
+
+    today: xr.Dataset
+    methods: dict[str, Method]
+    sources: dict[str, xr.Dataset | Fit | str]
+    _trainers: dict[int, Trainer] = field(default_factory=dict)
+
+    def fit(self, label: str) -> Fit:
+        """Fit a method. Those with the same window share a trainer, and so their margins."""
+        source = self.sources[label]
+        if isinstance(source, str):
+            raise DataError(source)
+        if isinstance(source, Fit):
+            return source
+        if id(source) not in self._trainers:
+            self._trainers[id(source)] = Trainer(source)
+        return self._trainers[id(source)].fit(self.methods[label])
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """An archive, sorted by time, with the methods and the way in which it is split."""
+
+    data: xr.Dataset
+    methods: dict[str, Method]
+    days: int | None
+    split_time: np.datetime64 | None
+    test_stations: np.ndarray | None
+
+    def __post_init__(self) -> None:
+        if "observation" not in self.data.variables:
+            raise DataError(
+                "A backtest compares with observations, but the data have no 'observation'."
+            )
+        for label, method in self.methods.items():
+            matching.check_needs(self.data, label, method.needs)
+            if method.needs.positions:
+                distances.positions(self.data, self.data.observation.notnull().any("time").values)
+            if self.test_stations is not None and not method.gives.new_places:
+                raise OptionError(
+                    f"{label} cannot forecast at new stations. Split by time instead."
+                )
+        if self.test_stations is not None and self.tested.all():
+            raise OptionError("test_stations holds every station. Leave some to train on.")
+        if self.days is not None and self.split_time is None and self.test_stations is not None:
+            raise OptionError(
+                "A split by station alone trains on all days. Add split_time, or leave days out."
+            )
+
+    @cached_property
+    def tested(self) -> np.ndarray:
+        """A mask of the stations that are scored."""
+        numbers = np.arange(self.data.sizes["station"])
+        return np.isin(numbers, numbers if self.test_stations is None else self.test_stations)
+
+    @cached_property
+    def _calendar(self) -> Calendar:
+        return Calendar.of(self.data)
+
+    @property
+    def _rolls(self) -> bool:
+        return self.split_time is None and self.test_stations is None
+
+    def times(self, start: TimeLike | None, end: TimeLike | None) -> np.ndarray:
+        """Return the valid times to score. By default they start at the first full window."""
+        times = self.data.time.values
+        chosen = self.data.observation.isel(station=self.tested).notnull().any("station").values
+        if self.split_time is not None:
+            chosen = chosen & (times >= self.split_time)
+        if start is not None:
+            chosen = chosen & (times >= to_time(start))
+        if end is not None:
+            chosen = chosen & (
+                (times.astype("datetime64[D]") if names_whole_day(end) else times) <= to_time(end)
+            )
+        if not chosen.any():
+            raise DataError(
+                "No valid time in the period to be scored has an observation. The data run from "
+                f"{show_time(times[0])} to {show_time(times[-1])}; choose a period within that."
+            )
+        if not self._rolls:
+            return times[chosen]
+        longest = max(map(self._window_length, self.methods.values()))
+        known = np.array([len(self._calendar.known(time)) for time in times[chosen]])
+        if known.max() < longest:
+            raise DataError(
+                f"The archive is too short: the window takes {longest} days, but no valid time "
+                f"to be scored has more than {counted(known.max(), 'day')} behind it. Ask for a "
+                "window well below that with days=, or add earlier data."
+            )
+        return times[chosen] if start is not None else times[chosen][known >= longest]
+
+    def _window_length(self, method: Method) -> int:
+        return method.needs.days and (self.days or method.needs.days)
+
+    def day(self, time: np.datetime64) -> Day:
+        """Cut out one valid time, with what was known when its forecast was issued."""
+        today = self.data.sel(time=time).isel(station=self.tested)
+        if not self._rolls:
+            return Day(today, self.methods, dict(self.fixed_fits))
+        windows: dict[int, xr.Dataset | str] = {}
+        for length, label in {self._window_length(m): n for n, m in self.methods.items()}.items():
+            try:
+                windows[length] = self.training_data(time, label)
+            except DataError as error:
+                windows[length] = str(error)
+        sources = {label: windows[self._window_length(m)] for label, m in self.methods.items()}
+        return Day(today, self.methods, dict(sources))
+
+    def training_data(self, time: np.datetime64, label: str) -> xr.Dataset:
+        """Return what a method is fitted on for one valid time."""
+        if not self._rolls:
+            return self._fixed_training_data()
+        if length := self._window_length(self.methods[label]):
+            return self.data.isel(time=self._calendar.window(time, length))
+        return self.data.sel(time=[time]).drop_vars("observation")
+
+    def _fixed_training_data(self) -> xr.Dataset:
+        train = self.data if self.test_stations is None else self.data.isel(station=~self.tested)
+        if self.split_time is None:
+            return train
+        calendar, first = Calendar.of(train), self.times(None, None)[0]
+        days = self.days or max(len(calendar.known(first, same_hour=False)), 1)
+        return train.isel(time=calendar.window(first, days, same_hour=False))
+
+    @cached_property
+    def fixed_fits(self) -> dict[str, Fit]:
+        """The one fit of each method, for a fixed split. Empty for a rolling study."""
+        if self._rolls:
+            return {}
+        trainer = Trainer(self._fixed_training_data())
+        return {label: trainer.fit(method) for label, method in self.methods.items()}
+
+
+def prepared(data: xr.Dataset) -> xr.Dataset:
+    """Check an archive, sort it, and settle its lead time once for all days."""
+    data = layout.expanded(layout.check(data))
+    if not data.indexes["time"].is_monotonic_increasing:
+        data = data.sortby("time")
+    data = data.assign_coords(lead_time=Calendar.lead_time_of(data))
+    return data.compute().copy(deep=True)
