@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from spatialpp.cli import demo, forecasting, variogram
+from spatialpp.cli import backtest, demo, forecasting, variogram
 from spatialpp.cli.console import reporting
 from spatialpp.version import __version__
 
@@ -14,6 +14,7 @@ for command in (
     forecasting.forecast,
     forecasting.fit,
     forecasting.predict,
+    backtest.backtest,
     variogram.variogram,
 ):
     app.command()(reporting(command))

@@ -21,9 +21,11 @@ _REWORDINGS: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (r"\bmember_groups=", "--member-group"),
     (r"Select one, as in data\.sel\(.*?\)", "Select one with --lead-time"),
     (r"\bdays=(\d+)", r"--days \1"),
+    (r"\bsplit_time\b", "--split-time"),
+    (r"\btest_stations\b", "--test-stations"),
     (
-        r"\b(lead_time|missing|date_format|encoding|units)=",
-        lambda match: "--" + match[1].replace("_", "-"),
+        r"\b(lead_time|missing|date_format|encoding|units|days)=('?)",
+        lambda match: "--" + match[1].replace("_", "-") + (match[2] and " '"),
     ),
 ]
 

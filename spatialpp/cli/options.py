@@ -43,8 +43,8 @@ Dtype = Annotated[str, Option(help="float64, or float32 for half the size.")]
 Output = Annotated[Path, Option("--output", "-o", help="The file to write.")]
 
 
-def _reading(text: str, *names: str, metavar: str | None = None) -> Any:
-    return Option(*names, help=text, metavar=metavar, rich_help_panel="Reading the data")
+def _reading(text: str, *flags: str, metavar: str | None = None) -> Any:
+    return Option(*flags, help=text, metavar=metavar, rich_help_panel="Reading the data")
 
 
 @dataclass(frozen=True)
@@ -71,14 +71,14 @@ class Reader:
         """Read a file with these flags."""
         columns: dict[str, Any] = _pairs("--column", self.column)
         if self.members is not None:
-            columns["member"] = _names(self.members)
+            columns["member"] = names(self.members)
         groups = _pairs("--member-group", self.member_group)
         return spp.read(
             path,
             lead_time=self.lead_time,
             columns=columns,
             units=self.units,
-            member_groups={name: group for group, text in groups.items() for name in _names(text)},
+            member_groups={name: group for group, text in groups.items() for name in names(text)},
             missing=self.missing or (),
             date_format=self.date_format,
             encoding=self.encoding,
@@ -111,6 +111,14 @@ def method_options(texts: list[str] | None) -> dict[str, Any]:
     return {name.replace("-", "_"): value for name, value in options.items()}
 
 
+def numbers(flag: str, text: str) -> list[float]:
+    """Parse numbers that are separated by commas."""
+    try:
+        return [float(part) for part in names(text)]
+    except ValueError:
+        raise spp.OptionError(f"{flag} takes numbers such as 0,2.5, not {text!r}.") from None
+
+
 def _pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
     pairs = [text.partition("=") for text in texts or []]
     for name, equals, _ in pairs:
@@ -119,5 +127,6 @@ def _pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
     return {name.strip(): value.strip() for name, _, value in pairs}
 
 
-def _names(text: str) -> list[str]:
+def names(text: str) -> list[str]:
+    """Split at commas."""
     return [name.strip() for name in text.split(",") if name.strip()]

@@ -1,6 +1,19 @@
 """Figures. Each function draws on matplotlib axes, and returns them."""
 
-from spatialpp.plot.maps import fields
-from spatialpp.plot.variograms import variogram
+from spatialpp.plot.groups import group_distribution
+from spatialpp.plot.histograms import pit_histogram, rank_histogram
+from spatialpp.plot.maps import exceedance, fields
+from spatialpp.plot.studies import parameters, score_differences
+from spatialpp.plot.variograms import variogram, variogram_envelope
 
-__all__ = ["fields", "variogram"]
+__all__ = [
+    "exceedance",
+    "fields",
+    "group_distribution",
+    "parameters",
+    "pit_histogram",
+    "rank_histogram",
+    "score_differences",
+    "variogram",
+    "variogram_envelope",
+]

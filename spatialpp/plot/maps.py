@@ -1,17 +1,16 @@
-"""Maps of sampled fields."""
+"""Maps of sampled fields, and of the probabilities that they give."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
+from matplotlib.collections import PathCollection
 
 from spatialpp import distances
 from spatialpp.errors import DataError, check_count
-from spatialpp.plot.text import literal, with_units
+from spatialpp.plot.style import literal, with_units
 
 
 def fields(
@@ -41,38 +40,71 @@ def fields(
         Where to draw, one for each field.
     """
     check_count("count", count)
+    shown = _with_forecasts(sample)[: count if axes is None else len(axes)]
+    if axes is None:
+        size = (1 + 2.8 * len(shown), 3.8)
+        axes = np.ravel(plt.subplots(1, len(shown), figsize=size, layout="constrained")[1]).tolist()
+    low, high = limits or np.nanquantile(shown, [0.005, 0.995])
+    if centre is not None and limits is None:
+        reach = max(centre - low, high - centre)
+        low, high = centre - reach, centre + reach
+    for number, (ax, field) in enumerate(zip(axes, shown, strict=False)):
+        dots = _map(ax, field, "viridis" if centre is None else "RdBu_r", low, high)
+        ax.set_title(f"Field {number + 1}", fontsize="medium")
+        if number:
+            ax.set_ylabel("")
+            ax.tick_params(labelleft=False)
+    title = with_units(literal(label), sample.attrs.get("units"))
+    axes[0].figure.colorbar(dots, ax=list(axes), label=title, shrink=0.8, extend="both")
+    return list(axes)
+
+
+def exceedance(
+    sample: xr.DataArray, threshold: float, *, below: bool = False, ax: Axes | None = None
+) -> Axes:
+    """Map the share of fields (sample, station) above a threshold, or else at or `below` it."""
+    sample = _with_forecasts(sample)
+    share = (sample <= threshold if below else sample > threshold).mean("sample")
+    ax = ax or plt.subplots(figsize=(5.5, 4.6), layout="constrained")[1]
+    event = f"Probability of {'at most' if below else 'more than'} {threshold:g}"
+    ax.figure.colorbar(
+        _map(ax, share, "cividis_r", 0, 1),
+        ax=ax,
+        label=with_units(event, sample.attrs.get("units")),
+        shrink=0.8,
+    )
+    return ax
+
+
+def _with_forecasts(sample: xr.DataArray) -> xr.DataArray:
     if set(sample.dims) != {"sample", "station"}:
         raise DataError(
             f"The fields have the dimensions {sample.dims}, but a map needs (sample, station). "
             "Select one valid time."
         )
-    shown = sample.transpose("sample", "station")[: count if axes is None else len(axes)]
-    shown = shown.dropna("station", how="all")
-    if not shown.size:
+    sample = sample.transpose("sample", "station").dropna("station", how="all")
+    if not sample.size:
         raise DataError("The fields are NaN at every station. Choose a time that has forecasts.")
-    on_globe = distances.positions(shown).spherical
-    x, y = (shown.longitude, shown.latitude) if on_globe else (shown.x, shown.y)
-    if axes is None:
-        size = (1 + 2.8 * len(shown), 3.8)
-        axes = list(
-            plt.subplots(1, len(shown), figsize=size, layout="constrained", squeeze=False)[1][0]
+    return sample
+
+
+def _map(ax: Axes, values: xr.DataArray, colours: str, low: float, high: float) -> PathCollection:
+    if distances.positions(values).spherical:
+        x, y = values.longitude, values.latitude
+        # Of the two ways to count longitude, take the one that does not cut the region in two.
+        x = min(
+            x, x % 360, (x + 180) % 360 - 180, key=lambda east: round(float(np.ptp(east.values)), 6)
         )
-    low, high = limits or np.nanquantile(shown, [0.005, 0.995])
-    if centre is not None and limits is None:
-        reach = max(centre - low, high - centre)
-        low, high = centre - reach, centre + reach
-    colours: dict[str, Any] = {
-        "cmap": "viridis" if centre is None else "RdBu_r",
-        "norm": Normalize(low, high),
-    }
-    size_of_dots = float(np.clip(10_000 / x.size, 2, 80))
-    for number, (ax, values) in enumerate(zip(axes, shown.values, strict=False)):
-        dots = ax.scatter(x, y, size_of_dots, values, linewidths=0.2, edgecolors="0.4", **colours)
-        ax.set_aspect(1 / np.cos(np.radians(float(y.mean()))) if on_globe else 1)
-        ax.set_title(f"Field {number + 1}", fontsize="medium")
-        ax.set_xlabel("Longitude (°E)" if on_globe else with_units("x", x.attrs.get("units", "km")))
-        ax.tick_params(labelleft=number == 0)
-    axes[0].set_ylabel("Latitude (°N)" if on_globe else with_units("y", y.attrs.get("units", "km")))
-    title = with_units(literal(label), sample.attrs.get("units"))
-    axes[0].figure.colorbar(dots, ax=list(axes), label=title, shrink=0.8, extend="both")
-    return list(axes)
+        ax.set(
+            xlabel="Longitude (°E)",
+            ylabel="Latitude (°N)",
+            aspect=1 / np.cos(np.radians(float(y.mean()))),
+        )
+    else:
+        x, y = values.x, values.y
+        labels = [with_units(name, values[name].attrs.get("units", "km")) for name in "xy"]
+        ax.set(xlabel=labels[0], ylabel=labels[1], aspect=1)
+    ax.set_adjustable("datalim")  # a road is long and thin, and must not squash the axes
+    ax.locator_params(nbins=4, steps=[1, 2, 5, 10])
+    size = float(np.clip(10_000 / x.size, 2, 80))
+    return ax.scatter(x, y, size, values, cmap=colours, vmin=low, vmax=high, lw=0.2, ec="0.4")

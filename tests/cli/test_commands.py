@@ -3,6 +3,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from typer.testing import CliRunner
@@ -74,6 +75,21 @@ def test_variogram_prints_a_table_and_writes_a_plot():
     assert Path("variogram.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_backtest_writes_the_tables_of_the_api_and_a_report():
+    Path("groups.csv").write_text("group,station\nroad,00001\nroad,00002\n")
+    flags = (
+        "--methods raw,gop --option model=matern --thresholds=-1,0 --days 29 --fields 50 --seed 1"
+    )
+    result = run(f"backtest archive.csv --lead-time 21h --groups groups.csv {flags}")
+    assert result.stdout.startswith("Backtest of 3 days")
+    data, methods = spp.read("archive.csv", lead_time="21h"), ["raw", spp.GOP(model="matern")]
+    expected = spp.backtest(
+        data, methods, groups="groups.csv", thresholds=[-1, 0], days=29, fields=50, seed=1
+    )
+    np.testing.assert_allclose(pd.read_csv("study/scores.csv")["value"], expected.scores["value"])
+    assert "<h2>Ranking</h2>" in Path("study/report.html").read_text("utf-8")
+
+
 def test_demo_shows_that_independence_overstates_the_chance_of_frost():
     lines = run("demo --fields 2000").stdout.splitlines()
     without, with_dependence = (float(line.split("%")[0]) for line in lines if "%" in line)
@@ -93,11 +109,18 @@ def test_demo_shows_that_independence_overstates_the_chance_of_frost():
         ("forecast archive.csv --fields 999999999999", "more than this machine's memory"),
         ("forecast archive.csv -o archive.csv", "is also an input"),
         ("forecast archive.csv -o nowhere/fields.nc", "there is no folder nowhere"),
+        ("forecast archive.csv -o ~no-such-user/fields.nc", "cannot be used as a path"),
+        ("forecast archive.csv --encoding hex", "with --encoding 'hex'"),
         ("forecast absent.csv", "absent.csv does not exist"),
         ("fit new.csv", "--column observation=NAME"),
         ("predict model.nc renamed.csv --members E9,E2", "The members do not match the fit"),
         ("predict model.nc new.csv --lead-time 48h", "The fit is for a lead time of 21 h"),
         ("predict archive.csv new.csv", "cannot be read as NetCDF"),
+        ("backtest archive.csv --days 40", "The archive is too short"),
+        ("backtest archive.csv --groups new.csv", "names its columns: group,station"),
+        ("backtest archive.csv --thresholds frost", "--thresholds takes numbers"),
+        ("backtest archive.csv --option modle=matern", "Did you mean 'model'?"),
+        ("backtest archive.csv -o new.csv", "Cannot make the folder"),
         ("variogram archive.csv -o plot.txt", "Unknown picture format"),
     ],
 )

@@ -1,0 +1,81 @@
+"""The command `backtest`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+import spatialpp as spp
+from spatialpp.cli import options as flags
+from spatialpp.cli.console import note
+
+
+@flags.reads_data
+def backtest(
+    data: flags.Data,
+    reader: flags.Reader,
+    methods: Annotated[
+        str, Option(metavar="A,B", help="The methods to compare.")
+    ] = "raw,emos+,spatial-emos+",
+    option: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=VALUE", help="An option for every method that takes it."),
+    ] = None,
+    groups: Annotated[
+        str | None,
+        Option(help="A CSV file of group,station; or a column of the data, such as region."),
+    ] = None,
+    days: flags.Days = None,
+    start: Annotated[str | None, Option(help="The first valid time to score.")] = None,
+    end: Annotated[str | None, Option(help="The last valid time to score.")] = None,
+    split_time: Annotated[str | None, Option(help="Fit once, on the time before this.")] = None,
+    test_stations: Annotated[
+        str | None, Option(metavar="A,B", help="Fit once on the other stations, and score these.")
+    ] = None,
+    statistics: Annotated[
+        str, Option(help="Of each group: min, max, mean or sum.")
+    ] = "min,max,mean",
+    thresholds: Annotated[str, Option(metavar="X,Y", help="For Brier scores.")] = "",
+    levels: Annotated[str, Option(metavar="P,Q", help="For quantile scores.")] = "",
+    interval: Annotated[
+        float | None, Option(help="The level of the intervals.", show_default="(M-1)/(M+1)")
+    ] = None,
+    fields: flags.Fields = 10_000,
+    seed: flags.Seed = None,
+    workers: Annotated[
+        int | None, Option(help="Processes to use.", show_default="all cores")
+    ] = None,
+    output: Annotated[
+        Path, Option("--output", "-o", help="The folder for the report. A run resumes from it.")
+    ] = Path("study"),
+) -> None:
+    """Replay the archive day by day, and report which method to trust."""
+    from spatialpp.methods import methods_with_options
+
+    chosen = methods_with_options(flags.names(methods), flags.method_options(option))
+    try:
+        result = spp.backtest(
+            reader.read(data),
+            chosen,
+            days=days,
+            start=start,
+            end=end,
+            split_time=split_time,
+            test_stations=None if test_stations is None else flags.names(test_stations),
+            groups=groups,
+            statistics=flags.names(statistics),
+            thresholds=flags.numbers("--thresholds", thresholds),
+            levels=flags.numbers("--levels", levels),
+            interval=interval,
+            fields=fields,
+            seed=seed,
+            workers=workers,
+            output=output,
+        )
+    except KeyboardInterrupt:
+        note(f"Interrupted. Run the same command again to resume from {output}.")
+        raise typer.Exit(130) from None
+    spp.write_report(result, output / "report.html")
+    note(f"Wrote {output / 'report.html'}, with the tables beside it.")
+    typer.echo(repr(result))
