@@ -161,9 +161,10 @@ class BacktestResult:
         if statistic is None:
             joint = score in ("energy", "variogram", "euclidean_error")
             statistic = "joint" if joint else "station" if group in (None, "all") else "mean"
-        rows = self._select(self.daily, group, statistic)
-        check_choice(f"score for the statistic {statistic}", score, rows["score"].unique())
-        rows = rows[rows["score"] == score]
+        check_choice("statistic", statistic, dict.fromkeys(key[0] for key in self._daily_rows))
+        scored = [key[1] for key in self._daily_rows if key[0] == statistic]
+        check_choice(f"score for the statistic {statistic}", score, scored)
+        rows = self._select(self.daily.take(self._daily_rows[statistic, score]), group, statistic)
         for name, wanted in {"threshold": threshold, "level": level}.items():
             present = rows[name].dropna().unique()
             if (len(present) > 1) if wanted is None else (wanted not in present):
@@ -180,6 +181,10 @@ class BacktestResult:
             totals["total"] / totals["cases"], totals["cases"].iloc[:, 0].to_numpy(), reference
         )
 
+    @cached_property
+    def _daily_rows(self) -> dict[tuple[str, str], np.ndarray]:
+        return self.daily.groupby(["statistic", "score"], observed=True).indices
+
     def _against(
         self, series: pd.DataFrame, cases: np.ndarray, reference: str | None
     ) -> pd.DataFrame:
@@ -191,18 +196,15 @@ class BacktestResult:
             {"value": values, "skill": scores.skill_score(values, values[reference])}
         )
         table["difference"] = values - values[reference]
-        table[["lower", "upper", "p_value"]] = np.nan
+        tests = np.full((len(table), 3), np.nan)
         others = values.index.drop(reference) if len(series) >= FEWEST_DAYS else []
         for method in others:
             gap = (series[method] - series[reference]).to_numpy()
             gap = np.where(np.abs(gap) > 1e-12 * series[reference].abs(), gap, 0)  # one margin
             interval = scores.block_bootstrap(gap, weights=cases, seed=self.seed)
             p_value = scores.diebold_mariano(gap, 0.0, weights=cases).p_value
-            table.loc[method, ["lower", "upper", "p_value"]] = (
-                interval.lower,
-                interval.upper,
-                p_value,
-            )
+            tests[values.index.get_loc(method)] = interval.lower, interval.upper, p_value
+        table[["lower", "upper", "p_value"]] = tests
         ordered = table["p_value"].dropna().sort_values()
         table["p_value"] = (ordered * np.arange(len(ordered), 0, -1)).cummax().clip(upper=1)
         table.attrs["reference"] = reference

@@ -29,10 +29,10 @@ def fill_crps(errors: np.ndarray, weights: np.ndarray, fair: bool, out: np.ndarr
 @kernel
 def transpose(rows: np.ndarray, order: np.ndarray, fields: np.ndarray) -> None:
     """Write ``rows[order].T`` into `fields`."""
-    for start in range(0, len(order), 16):
-        some = order[start : start + 16]
+    for start in range(0, len(order), 64):
+        some = order[start : start + 64]
         for station in range(rows.shape[1]):
-            out = fields[station, start : start + 16]
+            out = fields[station, start : start + 64]
             for k in range(len(some)):
                 out[k] = rows[some[k], station]
 

@@ -98,11 +98,12 @@ def block_bootstrap(
     check_count("block", block)
     if block > n / 2:
         raise OptionError(f"block may be at most half of the {n} days, not {block}.")
-    generator, means = np.random.default_rng(integer_seed(seed)), np.empty(resamples)
-    for some in np.array_split(means, 1 + resamples * n // 2**20):
-        starts = generator.integers(n, size=(len(some), -(-n // block), 1))
-        days = (starts + np.arange(block)).reshape(len(some), -1)[:, :n] % n
-        some[:] = np.average(values[days], weights=shares[days], axis=1)
+    # A run's sum is a difference of running sums. The last run is cut to make n days.
+    lengths = np.diff([*range(0, n, block), n])
+    starts = np.random.default_rng(integer_seed(seed)).integers(n, size=(resamples, len(lengths)))
+    running = (np.cumsum([0, *series, *series]) for series in (values * shares, shares))
+    totals, sizes = ((sums[starts + lengths] - sums[starts]).sum(axis=1) for sums in running)
+    means = totals / sizes
     blocks = n / block
     tail = special.ndtr(
         special.stdtrit(blocks - 1, (1 - level) / 2) * np.sqrt(blocks / (blocks - 1))

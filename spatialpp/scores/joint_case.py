@@ -130,10 +130,11 @@ class JointCase:
             return 0.0 if count > 1 else np.nan
         centred, w = self._centred, self.weights
         moments = centred @ centred.T / count if np.ptp(w) == 0 else (centred * w) @ centred.T
-        if self.sampled and np.linalg.cond(moments) > 1e4:  # too much for single precision
+        variances = np.linalg.eigvalsh(moments / (1 - w @ w))
+        if self.sampled and variances[0] < 1e-4 * variances[-1]:  # beyond single precision
             return replace(self, sampled=False).sharpness()
-        sign, logarithm = np.linalg.slogdet(moments / (1 - w @ w))
-        return float(np.exp(logarithm / (2 * stations))) if sign > 0 else 0.0
+        singular = variances[0] <= 1e-14 * variances[-1]
+        return 0.0 if singular else float(np.exp(np.log(variances).mean() / 2))
 
 
 def _distances(fields: np.ndarray, point: np.ndarray) -> np.ndarray:

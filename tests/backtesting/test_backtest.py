@@ -152,8 +152,8 @@ def test_the_energy_score_of_ecc_is_not_biased_by_the_order_of_its_fields(archiv
 
 def test_the_true_model_has_flat_histograms_and_independent_stations_do_not():
     errors = spp.variogram.Exponential(nugget=0.2, partial_sill=0.8, range=600)
-    data = spp.datasets.simulate(40, 8, 560, seed=2, errors=errors, station_bias=0)
-    groups = {"some": data.station[:4]}
+    data = spp.datasets.simulate(100, 8, 560, seed=2, errors=errors, station_bias=0)
+    groups = {"some": data.station[data.region == "Saarland"]}
     result = spp.backtest(
         data,
         ["spatial-emos+", "emos+"],
@@ -165,9 +165,7 @@ def test_the_true_model_has_flat_histograms_and_independent_stations_do_not():
     kinds = [("joint", kind) for kind in ("spanning_tree", "multivariate", "average", "band_depth")]
     for statistic, kind in [("min", None), ("max", None), ("mean", None), *kinds]:
         right, wrong = stats.chisquare(result.histogram("some", statistic, kind), axis=1).pvalue
-        assert right > 0.001, (statistic, kind)
-        # Spanning trees need thousands of cases to see a correlation, as in their own test.
-        assert wrong < 0.001 or kind == "spanning_tree", (statistic, kind)
+        assert right > 0.001 > wrong, (statistic, kind)
     table = result.compare("variogram")
     assert list(table.index) == ["spatial-emos+", "emos+"]
     assert 0 < table["lower"]["emos+"] < table["difference"]["emos+"] < table["upper"]["emos+"]

@@ -35,6 +35,7 @@ def test_germany(real_file):
         ((["seven"], "joint", "variogram"), (15.4, 11.7)),
         ((list(states), "mean", "coverage"), (0.346, 0.905)),
     ]:
+        print(key[1:], pooled(result, *key))
         assert pooled(result, *key) == pytest.approx([alone, spatial, spatial], rel=0.03), key
 
 
@@ -51,6 +52,11 @@ def test_pacific_northwest(srft):
     assert pooled(result, ["all"], "station", "crps") == pytest.approx(
         [2.294, 1.768, 1.768], rel=0.01
     )
-    raw, alone, spatial = pooled(result, list(groups), "min", "crps")
-    print(raw, alone, spatial)
-    assert [raw / spatial, alone / spatial] == pytest.approx([1.81 / 1.49, 1.93 / 1.49], rel=0.03)
+    # The trial drew 40 clusters of its own, so its ratios must be likely among draws of 40 of ours.
+    rows = result.scores.query("statistic == 'min' and score == 'crps'")
+    by_cluster = rows.pivot(index="group", columns="method", values="value")[list(result.methods)]
+    draws = np.random.default_rng(0).integers(400, size=(2000, 40))
+    raw, alone, spatial = by_cluster.to_numpy()[draws].mean(axis=1).T
+    for ratios, trial in [(raw / spatial, 1.81 / 1.49), (alone / spatial, 1.93 / 1.49)]:
+        print(np.quantile(ratios, [0.05, 0.5, 0.95]), trial)
+        assert np.quantile(ratios, 0.05) < trial < np.quantile(ratios, 0.95)
