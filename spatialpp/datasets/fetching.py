@@ -1,0 +1,186 @@
+"""Find the original files in the user's folder or the cache, and download the others."""
+
+import hashlib
+import logging
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from spatialpp.data.files import usable_path
+from spatialpp.datasets import registry
+from spatialpp.datasets.registry import Source
+from spatialpp.errors import FileError, counted
+
+_PAUSES = (1.0, 3.0)  # seconds before the second and the third attempt
+_TIMEOUT = 20.0  # seconds of silence that end an attempt
+
+
+def data_folder() -> Path | None:
+    """Return the folder that SPATIALPP_DATA names, which is only ever read."""
+    folder = os.environ.get("SPATIALPP_DATA")
+    return usable_path(folder) if folder else None
+
+
+def cache_folder() -> Path:
+    """Return the folder for downloads, which may not exist yet."""
+    if folder := os.environ.get("SPATIALPP_CACHE"):
+        return usable_path(folder)
+    import pooch
+
+    return Path(pooch.os_cache("spatialpp"))
+
+
+def place_in_cache(name: str) -> Path:
+    """Return the path of a file in the cache, after creating its folder."""
+    path = cache_folder() / name
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise FileError(
+            f"Cannot create the cache {path.parent}: {error.strerror}. "
+            "Set SPATIALPP_CACHE to a folder that you can write to."
+        ) from error
+    return path
+
+
+def find(name: str) -> Path | None:
+    """Return the file from the user's folder, or else from the cache, if either has it."""
+    if (folder := data_folder()) and usable_path(folder / name).is_file():
+        return folder / name
+    cached = usable_path(cache_folder() / name)
+    return cached if cached.is_file() else None
+
+
+def fetch(name: str) -> Path:
+    """Return the path of an original file whose checksum is right, downloading it if needed."""
+    return fetch_all([name])[0]
+
+
+def fetch_all(names: Sequence[str], *, shortcut: str = "") -> list[Path]:
+    """Fetch several files under one progress bar.
+
+    The first file that cannot be had ends the work, and the files before it stay in the cache.
+    `shortcut` is a sentence for that error, about another way to get the data.
+    """
+    wanted = [registry.sources()[name] for name in names]
+    paths = {source.name: path for source in wanted if (path := _verified(source))}
+    if missing := [source for source in wanted if source.name not in paths]:
+        with _progress(missing) as advance, _without_pooch_log():
+            for done, source in enumerate(missing):
+                target = place_in_cache(source.name)
+                try:
+                    _download(source, target)
+                except (OSError, ValueError) as error:
+                    others = len(missing) - done - 1
+                    message = _failure(source, target, error, others)
+                    raise FileError(f"{message} {shortcut}".rstrip()) from error
+                paths[source.name] = target
+                advance(source.size)
+    return [paths[name] for name in names]
+
+
+def _verified(source: Source) -> Path | None:
+    """Return the local copy, unless there is none or it is a damaged one in the cache."""
+    if (path := find(source.name)) is None:
+        return None
+    try:
+        if hashlib.sha256(path.read_bytes()).hexdigest() == source.sha256:
+            return path
+    except OSError as error:
+        raise FileError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from error
+    if path == cache_folder() / source.name and data_folder() != cache_folder():
+        return None
+    raise FileError(
+        f"{path} is not the expected file: its checksum differs. "
+        f"Remove it, or replace it with {source.address}"
+    )
+
+
+def _download(source: Source, target: Path) -> None:
+    """Download one file. Pooch's own retries would also repeat a request that was refused."""
+    import pooch
+
+    downloader = pooch.HTTPDownloader(chunk_size=2**16, timeout=_TIMEOUT)
+    for pause in (*_PAUSES, None):
+        try:
+            pooch.retrieve(
+                source.address,
+                known_hash=f"sha256:{source.sha256}",
+                fname=target.name,
+                path=target.parent,
+                downloader=downloader,
+            )
+            return
+        except (OSError, ValueError) as error:
+            if pause is None or not _may_pass(error):
+                raise
+            time.sleep(pause)
+
+
+def _status(error: Exception) -> int | None:
+    return getattr(getattr(error, "response", None), "status_code", None)
+
+
+def _is_local(error: Exception) -> bool:
+    """Tell the disk's errors from those of requests, which are OSErrors with a `response`."""
+    return isinstance(error, OSError) and not hasattr(error, "response")
+
+
+def _may_pass(error: Exception) -> bool:
+    status = _status(error)
+    return not _is_local(error) and (status is None or status >= 500 or status in (408, 429))
+
+
+def _failure(source: Source, target: Path, error: Exception, others: int) -> str:
+    if _is_local(error):
+        return (
+            f"Cannot write {target}: {getattr(error, 'strerror', None) or error}. "
+            "Set SPATIALPP_CACHE to a folder that you can write to, and that has room."
+        )
+    if status := _status(error):
+        reason = f"the server answered with status {status}"
+    elif isinstance(error, OSError):
+        reason = "the connection failed"
+    else:
+        reason = "what arrived has the wrong checksum"
+    message = (
+        f"Cannot download {source.name}: {reason}. Get it from {source.address} and save it as "
+        f"{target}, or as {source.name} in the folder that SPATIALPP_DATA names."
+    )
+    if others:
+        message += f" This data set lacks {counted(others, 'more file')}: see {registry.LISTING}."
+    return message
+
+
+@contextmanager
+def _progress(missing: Sequence[Source]) -> Iterator[Callable[[int], None]]:
+    """Yield a function that adds bytes to a bar, which only a terminal shows."""
+    if not (sys.stderr and sys.stderr.isatty()):
+        yield lambda size: None
+        return
+    from rich.console import Console
+    from rich.progress import DownloadColumn, Progress
+
+    columns = (*Progress.get_default_columns(), DownloadColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        what = missing[0].name if len(missing) == 1 else counted(len(missing), "file")
+        task = bar.add_task(f"Downloading {what}", total=sum(source.size for source in missing))
+        yield lambda size: bar.advance(task, size)
+
+
+@contextmanager
+def _without_pooch_log() -> Iterator[None]:
+    """Hold back the line that pooch prints for every file."""
+    import pooch
+
+    def is_serious(record: logging.LogRecord) -> bool:
+        return record.levelno > logging.INFO
+
+    pooch.get_logger().addFilter(is_serious)
+    try:
+        yield
+    finally:
+        pooch.get_logger().removeFilter(is_serious)

@@ -1,0 +1,58 @@
+"""Join Rasp and Lerch's forecasts for 2016 to the minimum temperatures of DWD's stations."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from spatialpp.data.files import write_netcdf
+from spatialpp.data.reading import read
+from spatialpp.datasets import dwd, registry
+from spatialpp.datasets.fetching import cache_folder, fetch_all, find, place_in_cache
+from spatialpp.datasets.r_tables import r_table
+
+GROUPS = {
+    "Saarland": ("460", "3545", "3904", "4336", "5029", "5433", "6217"),
+    "A3": ("2968", "2667", "603", "2362", "3340", "6344", "5300", "5541", "1420", "1424", "7341"),
+}
+_ASSEMBLED = "germany_2016.nc"
+_FORECASTS = "emos_global_fixed_2007-15.Rdata"
+_STATION_LIST = "dwd/TU_Stundenwerte_Beschreibung_Stationen.txt"
+_ARCHIVE = re.compile(r"dwd/tageswerte_KL_(\d+)_")
+
+
+def minimum_temperature() -> xr.Dataset:
+    """Return the assembled file, after building it in the cache if it is nowhere to be found."""
+    if (path := find(_ASSEMBLED)) is None:
+        data = _assemble()
+        write_netcdf(data, path := place_in_cache(_ASSEMBLED))
+    return read(path, lead_time="72h", units="degC")
+
+
+def _assemble() -> xr.Dataset:
+    archives = {int(m[1]): name for name in registry.sources() if (m := _ARCHIVE.match(name))}
+    numbers = sorted(archives)
+    forecasts, station_list, *paths = fetch_all(
+        [_FORECASTS, _STATION_LIST, *(archives[number] for number in numbers)],
+        shortcut=f"Or copy {_ASSEMBLED} from a computer that has it to {cache_folder()}.",
+    )
+    days = pd.date_range("2016-01-01", "2016-12-31", unit="ns")
+    table = r_table(forecasts, "emos_global_fixed_alldata")
+    table = table.assign(
+        date=pd.to_datetime(table["date"], unit="s"), station_id=table["station_id"].astype(int)
+    )
+    wide = table.pivot(index="date", columns="station_id").reindex(days)
+    values = {
+        "forecast_mean": wide["mean"][numbers],
+        "forecast_sd": wide["std"][numbers],
+        "observation": np.column_stack([dwd.daily_minimum(path).reindex(days) for path in paths]),
+    }
+    facts = dwd.station_list(station_list).loc[numbers]
+    data = xr.Dataset(
+        {name: (("time", "station"), np.asarray(v, np.float32)) for name, v in values.items()},
+        {"time": days, "station": [str(number) for number in numbers]}
+        | {name: ("station", facts[name].tolist()) for name in facts},
+    )
+    data["observation"].attrs["long_name"] = "daily minimum 2 m temperature"
+    return read(data, lead_time="72h", units="degC")
