@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 import races
+import skill
 import study
 import threadpoolctl
 import xarray as xr
@@ -82,10 +83,14 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=9, help="timed calls of each side")
     parser.add_argument("--first-calls", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument("--study", action="store_true", help="time a whole backtest instead")
+    parser.add_argument("--skill", action="store_true", help="score the real archives instead")
     parser.add_argument("--ungrouped", action="store_true", help="with 20 distinct members")
     arguments = parser.parse_args()
     if arguments.first_calls:
         print(json.dumps(first_calls()))
+        return
+    if arguments.skill:
+        skill.run()
         return
     if arguments.study:
         study.run(grouped=not arguments.ungrouped)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from spatialpp.data.reading import read
     from spatialpp.data.windows import training_window
     from spatialpp.loading import load
-    from spatialpp.margins import BMA, EMOS
+    from spatialpp.margins import BMA, EMOS, AdaptiveEMOS
     from spatialpp.methods import method, method_names
     from spatialpp.report import write_report
     from spatialpp.spatial import ECC, GOP, Schaake, Spatial, SpatialBMA, SpatialEMOS
@@ -30,7 +30,7 @@ _HOMES = {
     "data.reading": ("read",),
     "data.windows": ("training_window",),
     "loading": ("load",),
-    "margins": ("BMA", "EMOS"),
+    "margins": ("BMA", "EMOS", "AdaptiveEMOS"),
     "methods": ("method", "method_names"),
     "report": ("write_report",),
     "spatial": ("ECC", "GOP", "Schaake", "Spatial", "SpatialBMA", "SpatialEMOS"),
@@ -41,6 +41,7 @@ __all__ = [
     "ECC",
     "EMOS",
     "GOP",
+    "AdaptiveEMOS",
     "BacktestResult",
     "DataError",
     "FileError",

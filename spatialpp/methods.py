@@ -5,7 +5,16 @@ from typing import Any
 
 from spatialpp.contract import Method
 from spatialpp.errors import OptionError, check_choice, listing, suggestion
-from spatialpp.margins import BMA, EMOS, LMF, BiasCorrected, Climatology, ErrorDressing, Raw
+from spatialpp.margins import (
+    BMA,
+    EMOS,
+    LMF,
+    AdaptiveEMOS,
+    BiasCorrected,
+    Climatology,
+    ErrorDressing,
+    Raw,
+)
 from spatialpp.spatial import ECC, GOP, Noise, Schaake, Spatial, SpatialBMA
 from spatialpp.spatial.wrapper import Wrapper
 
@@ -15,6 +24,7 @@ _MARGINS = (
     EMOS(slopes="mean"),
     EMOS(slopes="mean", family="t", objective="likelihood"),
     EMOS(slopes="mean", local=True),
+    AdaptiveEMOS(),
     BMA(),
     Raw(),
     BiasCorrected(),

@@ -128,6 +128,10 @@ class Method(ABC):
     def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
         """Return the predictive distribution of each case."""
 
+    def training_distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
+        """Return the distributions of the training cases themselves, to fit dependence on."""
+        return self.distribution(parameters, cases)
+
     def dependence(self, parameters: xr.Dataset, cases: Cases) -> Dependence:
         """Return what ties the stations together."""
         return Dependence()

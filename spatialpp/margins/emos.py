@@ -1,23 +1,20 @@
 """Ensemble model output statistics (Gneiting, Raftery, Westveld and Goldman, 2005)."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Literal, get_args
 
 import numpy as np
 import xarray as xr
-from scipy import optimize
 
 from spatialpp.contract import Method, parameter
 from spatialpp.data.cases import Cases
-from spatialpp.distributions import Distribution, Normal, StudentT, location_scale
+from spatialpp.distributions import Distribution
 from spatialpp.errors import DataError, OptionError, check_choice, check_flag, check_number
 from spatialpp.margins.bias import check_enough, error_size
+from spatialpp.margins.families import Family, distribution_of, loss_of, solve
 from spatialpp.margins.regression import Coefficients, Objective, Regression
 
 Slopes = Literal["non-negative", "free", "mean"]
-Family = Literal["normal", "t"]
 _MEANINGS = {
     "intercept": "a in the mean a + sum(b * forecast)",
     "slope": "b in the mean a + sum(b * forecast)",
@@ -76,17 +73,19 @@ class EMOS(Method):
         by_member = self.slopes != "mean" and cases.members is not None
         predictors = cases.membership.T @ cases.filled.T if by_member else cases.mean[None]
         check_enough(len(cases), len(predictors) + 3)
-        columns = (predictors, cases.variance, cases.observation, np.ones(len(cases), dtype=bool))
+        columns = (
+            predictors,
+            cases.variance[None],
+            cases.observation,
+            np.ones(len(cases), dtype=bool),
+        )
         regression = self._regression(*(column[None] for column in columns))
         error_size(regression.size, cases.observation)
-        df = self._degrees_of_freedom(regression)
-        optimum = regression.solve(self._loss(df), self.objective)
+        fitted, of_family = solve(regression, self.family, self.objective, self.degrees_of_freedom)
         groups = cases.groups if by_member else None
-        found = _parameters(regression.coefficients(optimum.point), groups)
-        found["converged"] = parameter(optimum.converged[0], "whether the search converged")
-        if self.family == "t":
-            found["degrees_of_freedom"] = parameter(df, "degrees of freedom of Student's t")
+        found = _parameters(fitted, groups) | of_family
         if self.local:
+            df = float(found["degrees_of_freedom"]) if self.family == "t" else np.inf
             found |= self._by_station(cases, predictors, groups, df)
         return xr.Dataset(found)
 
@@ -98,34 +97,10 @@ class EMOS(Method):
         )
         predictors = cases.filled if parameters.slope.ndim else cases.mean[:, None]
         mean = a + np.vecdot(predictors, b.reshape(-1, predictors.shape[1]))
-        sd = np.sqrt(c + d * cases.variance)
-        if self.family == "t":
-            return StudentT(mean, sd, float(parameters.degrees_of_freedom))
-        return Normal(mean, sd)
+        return distribution_of(self.family, parameters, mean, np.sqrt(c + d * cases.variance))
 
     def _regression(self, *columns: np.ndarray) -> Regression:
         return Regression(*columns, non_negative=self.slopes == "non-negative")
-
-    def _loss(self, df: float) -> Callable[[np.ndarray], location_scale.Curve]:
-        crps = self.objective == "crps"
-        if self.family == "normal":
-            return location_scale.normal_crps if crps else location_scale.normal_log_loss
-        return partial(location_scale.t_crps if crps else location_scale.t_log_loss, df=df)
-
-    def _degrees_of_freedom(self, regression: Regression) -> float:
-        """Profile them out, since the CRPS has no closed derivative in them."""
-        if self.family == "normal" or self.degrees_of_freedom is not None:
-            return float(self.degrees_of_freedom or np.inf)
-        latest = regression.start
-
-        def best_loss(reciprocal: float) -> float:
-            nonlocal latest
-            optimum = regression.solve(self._loss(1 / reciprocal), self.objective, latest)
-            latest = optimum.point
-            return float(optimum.value[0])
-
-        bounds = (1 / 1000, 1 / 2.1)
-        return 1 / optimize.minimize_scalar(best_loss, bounds=bounds, options={"xatol": 1e-7}).x
 
     def _by_station(
         self, cases: Cases, predictors: np.ndarray, groups: np.ndarray | None, df: float
@@ -139,10 +114,10 @@ class EMOS(Method):
                 f"Local EMOS needs {least} training cases at a station, and no station has as "
                 "many. Train on more days, or use regional EMOS."
             )
-        columns = (predictors.T, cases.variance, cases.observation)
+        columns = (predictors.T, cases.variance[:, None], cases.observation)
         padded = [np.moveaxis(cases.table(column, 0.0)[:, own], 0, -1) for column in columns]
         regression = self._regression(*padded, ~np.isnan(observed[:, own].T))
-        optimum = regression.solve(self._loss(df), self.objective)
+        optimum = regression.solve(loss_of(self.family, self.objective, df), self.objective)
         found = _parameters(regression.coefficients(optimum.point), groups, "station")
         return {
             **{f"local_{name}": variable for name, variable in found.items()},
@@ -155,7 +130,7 @@ def _parameters(
     fitted: Coefficients, groups: np.ndarray | None, *dims: str
 ) -> dict[str, xr.Variable]:
     slopes = fitted.slopes[:, 0 if groups is None else groups]
-    values = (fitted.intercept, slopes, fitted.c, fitted.d)
+    values = (fitted.intercept, slopes, fitted.c, fitted.d[:, 0])
     return {
         name: parameter(value if dims else value[0], meaning, *dims, *["member"] * (value.ndim - 1))
         for (name, meaning), value in zip(_MEANINGS.items(), values, strict=True)

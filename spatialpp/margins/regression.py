@@ -15,7 +15,7 @@ _LEAST_VARIANCE = 1e-6  # as a share of the errors' variance
 
 @dataclass(frozen=True)
 class Coefficients:
-    """For each problem, the mean ``intercept + slopes @ x`` and the variance ``c + d * spread``."""
+    """By problem, the mean ``intercept + slopes @ x`` and the variance ``c + d @ spreads``."""
 
     intercept: np.ndarray
     slopes: np.ndarray
@@ -30,8 +30,10 @@ class Regression:
     ----------
     predictors
         (problem, predictor, case).
-    spread, observation
-        The ensemble variance and the outcome, (problem, case).
+    spreads
+        The predictors of the variance, (problem, spread, case). They are never negative.
+    observation
+        (problem, case).
     used
         Which entries are cases. The others only pad the batch, and must be finite.
     non_negative
@@ -43,7 +45,7 @@ class Regression:
     def __init__(
         self,
         predictors: np.ndarray,
-        spread: np.ndarray,
+        spreads: np.ndarray,
         observation: np.ndarray,
         used: np.ndarray,
         *,
@@ -57,26 +59,26 @@ class Regression:
         x[:, 0] = 1
         np.subtract(predictors, self._centres[:, :, None], out=x[:, 1:])
         y = (observation - self._level[:, None]) * used
-        spreads = np.sqrt(np.vecdot(x[:, 1:] * x[:, 1:], weights[:, None, :]))
-        constant = spreads <= 1e-12 * np.abs(self._centres)
-        self._spreads = np.where(constant, np.inf, spreads)
-        x[:, 1:] *= (1 / self._spreads)[:, :, None]
-        self._lower = np.array([-np.inf, *[0 if non_negative else -np.inf] * count, 0, 0])
+        scales = np.sqrt(np.vecdot(x[:, 1:] * x[:, 1:], weights[:, None, :]))
+        self._scales = np.where(scales <= 1e-12 * np.abs(self._centres), np.inf, scales)
+        x[:, 1:] *= (1 / self._scales)[:, :, None]
+        floor = [-np.inf, *[0 if non_negative else -np.inf] * count]
+        self._lower = np.array([*floor, _LEAST_VARIANCE, *[0] * spreads.shape[1]])
 
         # Least squares gives the start, and the size of the errors.
         weighted = x * weights[:, None, :]
-        floor = np.tile(self._lower[:-2], (problems, 1))
-        start = newton.bounded_step(-np.vecdot(weighted, y[:, None, :]), weighted @ x.mT, floor)
+        floors = np.tile(floor, (problems, 1))
+        start = newton.bounded_step(-np.vecdot(weighted, y[:, None, :]), weighted @ x.mT, floors)
         self.errors = y - (start[:, None, :] @ x)[:, 0]
         self.size = np.sqrt(np.vecdot(self.errors**2, weights))
         self._unit = np.where(self.size > 0, self.size, 1.0)
         self._y = y / self._unit[:, None]
-        typical = np.vecdot(spread, weights)
+        typical = np.vecdot(spreads, weights[:, None, :])
         self._typical = np.where(typical > 0, typical, np.inf)
-        self._z = np.stack([np.ones_like(spread), spread / self._typical[:, None]], axis=1)
-        self._lower[-2] = _LEAST_VARIANCE
-        variance = np.where(typical[:, None] > 0, [0.65, 0.25], [0.9, 0.0])
-        self.start = np.hstack([start / self._unit[:, None], variance])
+        self._z = np.concatenate([x[:, :1], spreads / self._typical[:, :, None]], axis=1)
+        shares = 0.25 * (typical > 0)
+        rest = np.maximum(0.9 - shares.sum(axis=1, keepdims=True), 0.1)
+        self.start = np.hstack([start / self._unit[:, None], rest, shares])
 
     def solve(
         self,
@@ -101,9 +103,10 @@ class Regression:
         """Return the mean loss with its gradient and Hessian."""
         rows = slice(None) if len(problems) == len(self._x) else problems
         x, z, weights = self._x[rows], self._z[rows], self._weights[rows]
-        sd = np.sqrt((points[:, None, -2:] @ z)[:, 0])
+        k = x.shape[1]  # the coefficients of the mean come first
+        sd = np.sqrt((points[:, None, k:] @ z)[:, 0])
         inverse = 1 / sd
-        u = (self._y[rows] - (points[:, None, :-2] @ x)[:, 0]) * inverse
+        u = (self._y[rows] - (points[:, None, :k] @ x)[:, 0]) * inverse
         f, slope, bend = loss(u)
         # Derivatives by the mean m and the standard deviation s, each times its case's weight.
         if objective == "crps":  # the loss is s f(u)
@@ -123,15 +126,16 @@ class Regression:
 
         gradient = np.hstack([np.vecdot(x, by_m[:, None]), np.vecdot(z, by_v[:, None])])
         hessian = np.empty((*points.shape, points.shape[1]))
-        hessian[:, :-2, :-2] = (x * by_mm[:, None]) @ x.mT
-        hessian[:, :-2, -2:] = x @ (z * by_mv[:, None]).mT
-        hessian[:, -2:, :-2] = hessian[:, :-2, -2:].mT
-        hessian[:, -2:, -2:] = (z * by_vv[:, None]) @ z.mT
+        hessian[:, :k, :k] = (x * by_mm[:, None]) @ x.mT
+        hessian[:, :k, k:] = x @ (z * by_mv[:, None]).mT
+        hessian[:, k:, :k] = hessian[:, :k, k:].mT
+        hessian[:, k:, k:] = (z * by_vv[:, None]) @ z.mT
         return np.vecdot(value, weights), gradient, hessian
 
     def coefficients(self, points: np.ndarray) -> Coefficients:
         """Express points of the search in the units of the data."""
-        slopes = points[:, 1:-2] * self._unit[:, None] / self._spreads
+        k = self._x.shape[1]
+        slopes = points[:, 1:k] * self._unit[:, None] / self._scales
         intercept = self._level + points[:, 0] * self._unit - np.vecdot(slopes, self._centres)
-        c, d = points[:, -2:].T * self._unit**2
-        return Coefficients(intercept, slopes, c, d / self._typical)
+        variances = points[:, k:] * self._unit[:, None] ** 2
+        return Coefficients(intercept, slopes, variances[:, 0], variances[:, 1:] / self._typical)

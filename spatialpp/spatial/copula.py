@@ -1,22 +1,26 @@
 """Any margin, tied together by a Gaussian field (Feldmann, 2012, section 4.3)."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Real
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
-from spatialpp.contract import Dependence, Needs
+from spatialpp.contract import Dependence, Needs, parameter
 from spatialpp.contract.method import Trainer
+from spatialpp.data import layout
 from spatialpp.data.cases import Cases
+from spatialpp.data.times import HOUR
 from spatialpp.distances import Positions
 from spatialpp.distributions import Distribution
-from spatialpp.errors import DataError
+from spatialpp.errors import DataError, OptionError
 from spatialpp.fields.blocks import Fill
 from spatialpp.fields.cholesky import Factor
 from spatialpp.fields.streams import Stream
-from spatialpp.margins import EMOS
+from spatialpp.margins import EMOS, AdaptiveEMOS
+from spatialpp.spatial import blending
 from spatialpp.spatial.geostatistical import Geostatistical
 from spatialpp.spatial.wrapper import Wrapper
 from spatialpp.variogram import CovarianceModel
@@ -25,18 +29,27 @@ from spatialpp.variogram.pairs import ErrorFields
 
 @dataclass(frozen=True, eq=False)
 class GaussianField(Dependence):
-    """A Gaussian copula with the correlation of a covariance model."""
+    """A Gaussian copula with the correlation of a covariance model.
+
+    `loadings` (day, station) add a random mixture of past error fields. The model's field makes up
+    the rest of each station's unit variance.
+    """
 
     model: CovarianceModel
     positions: Positions
+    loadings: np.ndarray | None = None
 
     def sampler(self, margins: Distribution, cases: Cases, dtype: np.dtype) -> Fill:
         """Factorise the correlation matrix of these cases."""
         factor = Factor(self.model, self.positions.take(cases.station_index), dtype)
+        past = None if self.loadings is None else self.loadings[:, cases.station_index]
 
         def fill(block: np.ndarray, stream: Stream) -> None:
             stream.fill_normal(block)
             factor.correlate(block)
+            if past is not None:
+                block *= np.sqrt(np.maximum(1 - np.sum(past**2, axis=0), 0))
+                block += stream.generator.standard_normal((len(block), len(past))) @ past
             margins.from_normal(block)
 
         return fill
@@ -76,13 +89,27 @@ class Spatial(Wrapper, OneField):
     ----------
     margin
         A method with a CDF, such as ``EMOS()``.
+    blend
+        The weight, from 0 to 1, of the training errors' own correlation beside the model's. With
+        "auto" it is chosen by cross-validation within the training window. That is the default
+        for `AdaptiveEMOS`, and for other margins it is 0.
     model, fitting, bins, max_distance, estimator, sill
         As for `GOP`.
     """
 
+    _: KW_ONLY
+    blend: float | Literal["auto"] | None = None
+
     def __post_init__(self) -> None:
         Wrapper.__post_init__(self)
         Geostatistical.__post_init__(self)
+        if self.blend is None:
+            object.__setattr__(
+                self, "blend", "auto" if isinstance(self.margin, AdaptiveEMOS) else 0.0
+            )
+        is_share = isinstance(self.blend, Real) and 0 <= float(self.blend) <= 1
+        if not (is_share or self.blend == "auto"):
+            raise OptionError(f"blend must be 'auto' or lie from 0 to 1, not {self.blend!r}.")
 
     @property
     def name(self) -> str:
@@ -96,7 +123,30 @@ class Spatial(Wrapper, OneField):
 
     def estimate(self, cases: Cases) -> xr.Dataset:
         """Fit the margin, and then the covariance of its errors."""
-        return self._with_covariance(self.margin.estimate_once(cases), cases)
+        parameters = self._with_covariance(self.margin.estimate_once(cases), cases)
+        if not self.blend:
+            return parameters
+        past = self._past(cases, self._errors(parameters, cases), "standardised training errors")
+        weight = self.blend
+        if weight == "auto":
+            lead_time = layout.lead_time_of(cases.data)
+            weight = blending.best_weight(
+                past.values,
+                past.past_time.values,
+                24 * HOUR if lead_time is None else lead_time,
+                self.covariance(parameters),
+                cases.positions().take(np.isin(cases.station_labels, past.past_station)),
+            )
+        meaning = "weight of the training errors' own correlation"
+        return parameters.assign(past_errors=past, blend=parameter(float(weight), meaning))
+
+    def dependence(self, parameters: xr.Dataset, cases: Cases) -> Dependence:
+        """Return the Gaussian field, with the past errors that are blended into it."""
+        loadings = None
+        if self.blend:
+            past = parameters.past_errors.reindex(past_station=cases.station_labels).values
+            loadings = np.sqrt(float(parameters.blend)) * blending.loadings(past)
+        return GaussianField(self.covariance(parameters), cases.positions(), loadings)
 
     def _errors(self, parameters: xr.Dataset, cases: Cases) -> np.ndarray:
         scores = self._normal_scores(parameters, cases)

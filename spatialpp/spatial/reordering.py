@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from spatialpp.contract import Dependence, Needs, parameter
+from spatialpp.contract import Dependence, Needs
 from spatialpp.contract.dependence import in_turns
 from spatialpp.data.cases import Cases
 from spatialpp.distributions import Distribution
@@ -91,19 +91,11 @@ class Schaake(Wrapper):
         """Fit the margin, and keep the template."""
         parameters = self.margin.estimate_once(cases)
         by_errors = self.template == "errors"
-        table = cases.table(
-            self._normal_scores(parameters, cases) if by_errors else cases.observation
-        )
-        times = cases.data.time.values
-        days = np.argsort(times)
-        days = days[~np.isnan(table[days]).all(axis=1)]
-        stations = ~np.isnan(table).all(axis=0)
-        if len(days) < 2:
+        values = self._normal_scores(parameters, cases) if by_errors else cases.observation
+        template = self._past(cases, values, f"past {self.template}, whose ranks order the fields")
+        if len(template) < 2:
             raise DataError("The Schaake shuffle ranks the training days. Give it at least two.")
-        meaning = f"past {self.template}, whose ranks order the fields"
-        return parameters.assign(
-            template=parameter(table[days][:, stations], meaning, "past_time", "past_station")
-        ).assign_coords(past_time=times[days], past_station=cases.station_labels[stations])
+        return parameters.assign(template=template)
 
     def dependence(self, parameters: xr.Dataset, cases: Cases) -> Dependence:
         """Take the training days as the template."""

@@ -53,6 +53,16 @@ class Wrapper(Method):
         """Return the margin's distributions."""
         return self.margin.distribution(parameters, cases)
 
+    def _past(self, cases: Cases, values: np.ndarray, meaning: str) -> xr.DataArray:
+        """Label one value for each training case, to be kept among the parameters."""
+        table, times = cases.table(values), cases.data.time.values
+        days = np.argsort(times)
+        days = days[~np.isnan(table[days]).all(axis=1)]
+        stations = ~np.isnan(table).all(axis=0)
+        coords = {"past_time": times[days], "past_station": cases.station_labels[stations]}
+        return xr.DataArray(table[days][:, stations], coords, attrs={"long_name": meaning})
+
     def _normal_scores(self, parameters: xr.Dataset, cases: Cases) -> np.ndarray:
         """Return the standardised errors of the margin on its own training cases."""
-        return self.distribution(parameters, cases).to_normal(cases.observation[None])[0]
+        margins = self.margin.training_distribution(parameters, cases)
+        return margins.to_normal(cases.observation[None])[0]

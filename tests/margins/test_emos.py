@@ -91,7 +91,7 @@ def test_the_optimum_is_that_of_scipy_on_an_independent_loss(build, family, obje
 )
 def test_gradient_and_hessian_match_finite_differences(loss, objective):
     rng = np.random.default_rng(0)
-    columns = rng.normal(size=(1, 2, 50)), rng.random((1, 50)), rng.normal(size=(1, 50))
+    columns = rng.normal(size=(1, 2, 50)), rng.random((1, 1, 50)), rng.normal(size=(1, 50))
     regression = Regression(*columns, rng.random((1, 50)) < 0.9, non_negative=False)
 
     def expand(point):
