@@ -173,21 +173,22 @@ def _krige_new_stations(terms: Terms, parameters: xr.Dataset, cases: Cases) -> N
     known = (
         parameters[["local_bias", "local_variance"]].isel(station=steady.values).dropna("station")
     )
-    known = known.isel(station=np.isfinite(known[axes[0]] + known[axes[1]]).values)
-    placed = np.isfinite(places[axes[0]] + places[axes[1]]).values
+    known = known.isel(station=known[axes[0]].notnull() & known[axes[1]].notnull())
+    placed = (places[axes[0]].notnull() & places[axes[1]].notnull()).values
     if known.sizes["station"] < kriging.FEWEST_STATIONS or not placed.any():
         return
     new, places = new[placed], places.isel(station=placed)
-    ends = (known, places)
-    where = [distances.positions({axis: end[axis] for axis in axes}) for end in ends]
-    heights = [
-        end["altitude"].values if "altitude" in end.variables else np.full(len(p), np.nan)
-        for end, p in zip(ends, where, strict=True)
-    ]
-    biases, doubts = kriging.krige(known.local_bias.values, *where, *heights)
-    variances = kriging.krige(known.local_variance.values, *where, *heights)[0]
+    here, there = (distances.positions({a: end[a] for a in axes}) for end in (known, places))
+    ours, theirs = _altitudes(known), _altitudes(places)
+    biases, doubts = kriging.krige(known.local_bias.values, here, there, ours, theirs)
+    variances, _ = kriging.krige(known.local_variance.values, here, there, ours, theirs)
     chosen = np.isin(cases.station_index, new)
     rows = np.searchsorted(new, cases.station_index[chosen])
     terms.bias[chosen] = biases[rows]
     terms.doubt[chosen] = doubts[rows] + float(parameters.usual_doubt)
     terms.variance[chosen] = np.maximum(variances[rows], float(known.local_variance.min()))
+
+
+def _altitudes(places: xr.Dataset) -> np.ndarray:
+    known = "altitude" in places.variables
+    return places.altitude.values if known else np.full(places.sizes["station"], np.nan)

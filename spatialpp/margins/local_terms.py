@@ -34,7 +34,9 @@ def tamed(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     common = median(errors - median(errors, axis=0), axis=1)
     centre = median(errors - common, axis=0)
     rest = errors - common - centre
-    size = median(np.abs(rest[rest != 0])).item() / special.ndtri(0.75)
+    # The medians themselves leave entries that are 0 but for rounding. They say nothing of size.
+    informative = np.abs(rest) > 1e-9 * np.nanmax(np.abs(errors))
+    size = median(np.abs(rest[informative])).item() / special.ndtri(0.75)
     return common, centre + np.clip(rest, -_FARTHEST * size, _FARTHEST * size)
 
 

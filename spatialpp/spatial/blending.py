@@ -48,7 +48,7 @@ def best_weight(
         kept, held = loadings(errors[apart]), errors[fold]
         unexplained = np.maximum(1 - np.sum(kept**2, axis=0), 0)
         change = kept.T @ kept - fitted * (1 - np.sqrt(np.outer(unexplained, unexplained)))
-        # For a close pair, 1 - difference^2 / 2 shows the correlation with less noise than a product.
+        # For a close pair, 1 - difference^2 / 2 shows the correlation better than a product.
         present, filled = (
             1.0 * ~np.isnan(held),
             np.nan_to_num(held) / np.sqrt(np.nanmean(errors**2)),
