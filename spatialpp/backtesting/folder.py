@@ -38,6 +38,8 @@ class Folder:
                 raise FileError(
                     f"{self.path / _MANIFEST} cannot be read ({error}). Choose another folder."
                 ) from error
+            if not any((self.path / "days").glob("*.json.gz")):  # nothing there to protect
+                self._found = None
         elif taken := [name for name in _OURS if (self.path / name).exists()]:
             raise FileError(
                 f"{self.path} is not a backtest's folder, but has {listing(taken)}, which would be "

@@ -1,14 +1,16 @@
 """Named groups of stations, such as roads and regions."""
 
 import os
+import unicodedata
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spatialpp.data.cells import Cells
+from spatialpp.data.cells import Cells, cell_text
 from spatialpp.data.columns import SPELLINGS, key
 from spatialpp.data.delimited import read_table
 from spatialpp.data.files import PathLike, check_readable
@@ -25,7 +27,7 @@ def resolve_groups(groups: Groups, data: xr.Dataset) -> dict[str, np.ndarray]:
     if isinstance(groups, str) and groups in data.variables:
         groups = _by_coordinate(data, groups)
     elif isinstance(groups, str | os.PathLike):
-        groups = _from_file(groups, data)
+        groups = read_groups(_file_of(groups, data))
     elif not isinstance(groups, Mapping):
         raise OptionError(
             "groups must map names to lists of stations, or be the path of a CSV file, or the name "
@@ -40,10 +42,10 @@ def resolve_groups(groups: Groups, data: xr.Dataset) -> dict[str, np.ndarray]:
 def station_numbers(stations: Any, data: xr.Dataset, owner: str) -> np.ndarray:
     """Find stations in `data`, each once. `owner` says in messages whose they are."""
     is_many = isinstance(stations, Iterable) and not isinstance(stations, str | xr.DataArray)
-    labels = [str(label).strip() for label in np.ravel(list(stations) if is_many else stations)]
+    labels = [_plain(label) for label in np.ravel(list(stations) if is_many else stations)]
     if not labels:
         raise DataError(f"{owner} is empty. Give it stations, or remove it.")
-    known = [str(label).strip() for label in data.station.values]
+    known = [_plain(label) for label in data.station.values]
     numbers = pd.Index(known).get_indexer(labels)
     if unknown := [label for label, number in zip(labels, numbers, strict=True) if number < 0]:
         padded = [label for label in known if label.lstrip("0") == unknown[0].lstrip("0")]
@@ -55,21 +57,25 @@ def station_numbers(stations: Any, data: xr.Dataset, owner: str) -> np.ndarray:
     return np.unique(numbers)
 
 
+def _plain(label: object) -> str:
+    return unicodedata.normalize("NFC", cell_text(label))
+
+
 def _by_coordinate(data: xr.Dataset, name: str) -> dict[str, np.ndarray]:
     if data[name].dims != ("station",):
         raise DataError(
             f"{name!r} does not have one value for each station, so it names no groups."
         )
-    names = data[name].to_series().dropna().astype(str)
+    names = data[name].to_series().map(cell_text)
     names = names[names != ""]
     if names.empty:
         raise DataError(f"No station has a {name!r}. Fill it in, or list the groups in a file.")
     return {group: rows.index.to_numpy() for group, rows in names.groupby(names)}
 
 
-def _from_file(path: PathLike, data: xr.Dataset) -> dict[str, list[str]]:
+def _file_of(path: PathLike, data: xr.Dataset) -> Path:
     try:
-        path = check_readable(path)
+        return check_readable(path)
     except FileError:
         by_station = [
             name for name, variable in data.variables.items() if variable.dims == ("station",)
@@ -78,9 +84,16 @@ def _from_file(path: PathLike, data: xr.Dataset) -> dict[str, list[str]]:
             f"The groups {str(path)!r} are neither a file nor a coordinate of the stations "
             f"({listing(by_station)}). Give a CSV file with the columns group and station."
         ) from None
+
+
+def read_groups(path: Path, encoding: str | None = None) -> dict[str, list[str]]:
+    """Read a table with the columns group and station."""
     wanted = f"{path.name} needs a first line that names its columns: group,station."
     table = read_table(
-        path, lambda name: any(key(name) in h for h in _HEADINGS.values()), no_header=wanted
+        path,
+        lambda name: any(key(name) in h for h in _HEADINGS.values()),
+        encoding,
+        no_header=wanted,
     )
     columns = [
         next((name for word in words for name in table.cells if key(name) == word), None)

@@ -147,8 +147,9 @@ class BacktestResult:
     ) -> pd.DataFrame:
         """Rank the methods by one score, and test each against a reference, by default the best.
 
-        `group=None` pools all groups. The statistic defaults to "joint" for scores of whole
-        fields, and otherwise to "station", or to "mean" if a group is named.
+        `group=None` pools all groups, with each group's joint scores scaled to the same average.
+        The statistic defaults to "joint" for scores of whole fields, and otherwise to "station",
+        or to "mean" if a group is named.
 
         Returns
         -------
@@ -174,6 +175,9 @@ class BacktestResult:
         if rows.empty:
             raise OptionError(f"No method has the score {score} on every case. Choose another.")
         totals = rows.assign(total=rows["value"] * rows["cases"])
+        if statistic == "joint":  # these grow with a group's size, and the largest would decide
+            usual = rows.groupby("group", observed=True)["value"].transform("mean")
+            totals["total"] *= (usual.mean() / usual.where(usual > 0)).fillna(1)
         totals = (
             totals.groupby(["time", "method"], observed=True)[["total", "cases"]].sum().unstack()
         )
@@ -256,13 +260,18 @@ class BacktestResult:
         first, last = map(show_time, self.times.to_numpy()[[0, -1]])
         pooling = f", pooled over {len(self.groups)} groups" if len(self.groups) > 1 else ""
         lines = [
-            f"Backtest of {counted(len(self.times), 'day')}, {first} to {last}{pooling}",
+            f"Backtest of {counted_times(self.times)}, {first} to {last}{pooling}",
             table.rename_axis(index=None, columns=None).to_string(),
             "Lower is better. * is significantly worse than the best of its column, at 5%.",
         ]
         if len(self.times) < FEWEST_DAYS:
             lines[-1] = "Lower is better. There are too few days to test the differences."
         return "\n".join(lines)
+
+
+def counted_times(times: pd.DatetimeIndex) -> str:
+    """Count valid times, as days if there is one a day."""
+    return counted(len(times), "day" if times.normalize().is_unique else "valid time")
 
 
 def settings(study: Study, scoring: Scoring) -> dict[str, Any]:

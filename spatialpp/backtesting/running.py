@@ -1,6 +1,9 @@
 """Run a backtest: check everything first, then work through the days."""
 
+import functools
+import os
 import sys
+import threading
 import time as clock
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -19,7 +22,15 @@ from spatialpp.backtesting.scoring import COLUMNS, STATISTICS, Record, Scoring, 
 from spatialpp.backtesting.study import Day, Methods, Study, prepared, resolve_methods
 from spatialpp.data.files import PathLike
 from spatialpp.data.times import TimeLike, show_time, to_time
-from spatialpp.errors import DataError, OptionError, check_choice, check_count, counted, warn
+from spatialpp.errors import (
+    DataError,
+    OptionError,
+    check_choice,
+    check_count,
+    check_number,
+    counted,
+    warn,
+)
 from spatialpp.fields.blocks import check_memory
 from spatialpp.fields.streams import Seed, integer_seed
 
@@ -94,6 +105,8 @@ def backtest(
         if count is not None:
             check_count(name, count)
     check_count("fields", fields, least=2)
+    if interval is not None:
+        check_number("interval", interval, above=0)
     statistics = [statistics] if isinstance(statistics, str) else statistics
     for statistic in statistics:
         check_choice("statistic", statistic, STATISTICS)
@@ -120,7 +133,8 @@ def backtest(
         fields=int(fields),
         seed=integer_seed(folder.seed if seed is None and folder else seed),
     )
-    study.fixed_fits  # noqa: B018  A fixed split that cannot be fitted ends the run here.
+    for time in times:  # a fixed split that cannot be fitted ends the run here
+        study.fixed_fits(time)
     if folder:
         folder.claim(study, scoring, times)
 
@@ -151,13 +165,19 @@ def _tested_groups(
     groups: dict[str, np.ndarray], study: Study, times: np.ndarray, fields: int
 ) -> dict[str, np.ndarray]:
     """Renumber the groups among the stations that are scored, and refuse one that has none."""
-    observed = study.data.observation.sel(time=times).notnull().any("time").values & study.tested
+    period = study.data.sel(time=times)
+    usable = period.observation.notnull()
+    if "forecast" in period:
+        usable = usable & period.forecast.notnull().any("member")
+    elif "forecast_mean" in period:
+        usable = usable & period.forecast_mean.notnull()
+    observed = usable.any("time").values & study.tested
     for name, numbers in groups.items():
         if not observed[numbers].any():
             among = "station" if study.test_stations is None else "test station"
             raise DataError(
-                f"The group {name!r} is empty in the period to be scored: no {among} of it has an "
-                "observation then. Remove the group, or choose another period."
+                f"The group {name!r} is empty in the period to be scored: no {among} of it has "
+                "both a forecast and an observation then. Remove the group, or choose another period."
             )
         check_memory(
             24.0 * fields * len(numbers), f"The fields of {name!r}", "Ask for fewer fields."
@@ -186,7 +206,7 @@ def _gather(
     with Progress(*columns, console=console, disable=not shown) as bar:
         task = bar.add_task("Backtest", total=len(times), completed=len(times) - len(left))
         for time, record in _records(study, scoring, left, workers):
-            if folder:
+            if folder and not record.failures:  # a failure may have been the machine's
                 folder.write_day(time, record)
             gathered.add(time, record)
             bar.advance(task)
@@ -208,11 +228,26 @@ def _records(
             from joblib import Parallel, delayed
 
             pool = Parallel(count, return_as="generator_unordered", batch_size=1, max_nbytes=None)
-            yield from pool(delayed(_work)(study.day(time), scoring) for time in left)
+            yield from pool(delayed(_work)(study.day(time), scoring, os.getpid()) for time in left)
             return
 
 
-def _work(day: Day, scoring: Scoring) -> tuple[np.datetime64, Record]:
+@functools.cache
+def _end_with(parent: int) -> None:
+    """Make a worker leave when the process that started it is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            clock.sleep(1)
+        os._exit(1)
+
+    if os.getppid() == parent:
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def _work(day: Day, scoring: Scoring, parent: int | None = None) -> tuple[np.datetime64, Record]:
+    if parent is not None:
+        _end_with(parent)
     return day.today.time.values[()], score_day(day, scoring)
 
 

@@ -2,9 +2,10 @@
 
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,11 @@ from spatialpp.contract import Fit
 from spatialpp.contract.forecast import snapshot_of
 from spatialpp.contract.snapshot import Snapshot
 from spatialpp.distributions import Distribution, Ensemble
-from spatialpp.errors import SpatialppError, SpatialppWarning
+from spatialpp.errors import SpatialppError, SpatialppWarning, warn
 from spatialpp.scores.calibration import to_rank
 from spatialpp.scores.joint_case import JointCase, transposed
 from spatialpp.scores.joint_ranks import PRE_RANKS, joint_level
+from spatialpp.scores.station import in_precision_of
 
 STATISTICS: dict[str, Any] = {"min": np.min, "max": np.max, "mean": np.mean, "sum": np.sum}
 COLUMNS = {
@@ -63,6 +65,7 @@ def score_day(day: Day, scoring: Scoring) -> Record:
     """Run all methods on a day. Nothing that goes wrong in them escapes."""
     record, scratch, snapshots = Record(), _Scratch(), {}
     observation = day.today.observation.values.astype(float)
+    as_stored = partial(in_precision_of, day.today.observation)
     with threads.one_core():
         for label in day.methods:
             with _recording(record, label):
@@ -77,7 +80,9 @@ def score_day(day: Day, scoring: Scoring) -> Record:
         for label, snapshot in snapshots.items():
             if not record.failures:
                 with _recording(record, label):
-                    _Sheet(record, label, scoring, scratch).fill(snapshot, observation, scored)
+                    _Sheet(record, label, scoring, scratch, as_stored).fill(
+                        snapshot, observation, scored
+                    )
     if record.failures:
         record.daily, record.ranks = [], []
     return record
@@ -125,6 +130,7 @@ class _Sheet:
     label: str
     scoring: Scoring
     scratch: _Scratch
+    as_stored: Callable[[float], float]
 
     def fill(self, snapshot: Snapshot, observation: np.ndarray, scored: np.ndarray) -> None:
         self._stations(snapshot.take(scored), observation[scored])
@@ -156,6 +162,12 @@ class _Sheet:
         margins, where = snapshot.margins(), ("all", "station")
         pit = margins.pit(y[None], self._generator(snapshot, "").random((1, len(y))))
         self._marginal([where], margins, y, pit)
+        members = self.scoring.bins - 1
+        if isinstance(margins, Ensemble) and self.scoring.interval > (members - 1) / (members + 1):
+            warn(
+                f"{members} members span an interval of only {(members - 1) / (members + 1):.1%}, "
+                "so coverage and width are those of their range."
+            )
         sd = margins.std()
         extras = {
             "log": margins.log_score(y[None]).mean(),
@@ -186,7 +198,12 @@ class _Sheet:
         for threshold in scoring.thresholds:
             probability = margins.cdf(np.full((1, len(y)), threshold))[0]
             by_case.append(
-                ("brier", threshold, None, scores.brier_score(y, probability, threshold=threshold))
+                (
+                    "brier",
+                    threshold,
+                    None,
+                    scores.brier_score(y, probability, threshold=self.as_stored(threshold)),
+                )
             )
         for level, quantile in zip(scoring.levels, quantiles, strict=True):
             by_case.append(

@@ -143,7 +143,7 @@ class Study:
         """Cut out one valid time, with what was known when its forecast was issued."""
         today = self.data.sel(time=time).isel(station=self.tested)
         if not self._rolls:
-            return Day(today, self.methods, dict(self.fixed_fits))
+            return Day(today, self.methods, dict(self.fixed_fits(time)))
         windows: dict[int, xr.Dataset | str] = {}
         for length, label in {self._window_length(m): n for n, m in self.methods.items()}.items():
             try:
@@ -156,26 +156,36 @@ class Study:
     def training_data(self, time: np.datetime64, label: str) -> xr.Dataset:
         """Return what a method is fitted on for one valid time."""
         if not self._rolls:
-            return self._fixed_training_data()
+            return self._fixed_training_data(time)
         if length := self._window_length(self.methods[label]):
             return self.data.isel(time=self._calendar.window(time, length))
         return self.data.sel(time=[time]).drop_vars("observation")
 
-    def _fixed_training_data(self) -> xr.Dataset:
+    def _fixed_training_data(self, time: np.datetime64) -> xr.Dataset:
         train = self.data if self.test_stations is None else self.data.isel(station=~self.tested)
         if self.split_time is None:
             return train
-        calendar, first = Calendar.of(train), self.times(None, None)[0]
-        days = self.days or max(len(calendar.known(first, same_hour=False)), 1)
-        return train.isel(time=calendar.window(first, days, same_hour=False))
+        calendar, first = Calendar.of(train), self._first_of_its_hour(time)
+        days = self.days or max(len(calendar.known(first)), 1)
+        return train.isel(time=calendar.window(first, days))
+
+    def _first_of_its_hour(self, time: np.datetime64) -> np.datetime64 | None:
+        """Return the first time from the split on at this time of day. Each has its own fit."""
+        if self.split_time is None:
+            return None
+        return self.split_time + (time - self.split_time) % np.timedelta64(1, "D")
+
+    def fixed_fits(self, time: np.datetime64) -> dict[str, Fit]:
+        """Return each method's fit for a fixed split. There are none for a rolling study."""
+        first = self._first_of_its_hour(time)
+        if not self._rolls and first not in self._fits:
+            trainer = Trainer(self._fixed_training_data(time))
+            self._fits[first] = {label: trainer.fit(m) for label, m in self.methods.items()}
+        return self._fits.get(first, {})
 
     @cached_property
-    def fixed_fits(self) -> dict[str, Fit]:
-        """The one fit of each method, for a fixed split. Empty for a rolling study."""
-        if self._rolls:
-            return {}
-        trainer = Trainer(self._fixed_training_data())
-        return {label: trainer.fit(method) for label, method in self.methods.items()}
+    def _fits(self) -> dict[np.datetime64 | None, dict[str, Fit]]:
+        return {}
 
 
 def prepared(data: xr.Dataset) -> xr.Dataset:

@@ -17,7 +17,7 @@ def backtest(
     reader: flags.Reader,
     methods: Annotated[
         str, Option(metavar="A,B", help="The methods to compare.")
-    ] = "raw,emos+,spatial-emos+",
+    ] = f"raw,emos+,spatial-emos+,{flags.DEFAULT_METHOD}",
     option: Annotated[
         list[str] | None,
         Option(metavar="NAME=VALUE", help="An option for every method that takes it."),
@@ -51,9 +51,14 @@ def backtest(
     ] = Path("study"),
 ) -> None:
     """Replay the archive day by day, and report which method to trust."""
+    from spatialpp.backtesting.groups import read_groups
+    from spatialpp.data.files import usable_path
     from spatialpp.methods import methods_with_options
 
     chosen = methods_with_options(flags.names(methods), flags.method_options(option))
+    listed = None
+    if groups and reader.encoding and (path := usable_path(groups)).is_file():
+        listed = read_groups(path, reader.encoding)
     try:
         result = spp.backtest(
             reader.read(data),
@@ -63,7 +68,7 @@ def backtest(
             end=end,
             split_time=split_time,
             test_stations=None if test_stations is None else flags.names(test_stations),
-            groups=groups,
+            groups=listed or groups,
             statistics=flags.names(statistics),
             thresholds=flags.numbers("--thresholds", thresholds),
             levels=flags.numbers("--levels", levels),

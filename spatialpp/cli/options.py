@@ -16,7 +16,7 @@ import spatialpp as spp
 if TYPE_CHECKING:
     import xarray as xr
 
-DEFAULT_METHOD = "spatial-emos+"
+DEFAULT_METHOD = "spatial-adaptive-emos"
 
 Data = Annotated[Path, Argument(help="The archive: a delimited table, or NetCDF in the layout.")]
 Method = Annotated[

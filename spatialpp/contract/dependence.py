@@ -37,8 +37,10 @@ class WholeMembers(Dependence):
         return int((~np.isnan(margins.members)).any(axis=0).sum())
 
     def ensemble_size(self, margins: Members) -> int | None:
-        """Return the number of members, unless they have noise."""
-        return None if margins.scales.any() else self.cycle(margins)
+        """Return the number of members, unless noise or stand-ins make their fields random."""
+        missing = np.isnan(margins.members)
+        stand_ins = (missing.any(axis=0) & ~missing.all(axis=0)).any()
+        return None if margins.scales.any() or stand_ins else self.cycle(margins)
 
     def sampler(self, margins: Members, cases: Cases, dtype: np.dtype) -> Fill:
         """Prepare to draw the members, with independent noise if they have any."""

@@ -137,7 +137,7 @@ class Cells:
 
     def _distinct(self, column: str) -> tuple[np.ndarray, list[str]]:
         codes, values = pd.factorize(self.table.cells[column], use_na_sentinel=False)
-        return codes, [_text(value) for value in values]
+        return codes, [cell_text(value) for value in values]
 
     def _with_decimal_points(self, texts: Iterable[str]) -> list[str]:
         texts = [text.replace("\N{MINUS SIGN}", "-") for text in texts]
@@ -150,7 +150,8 @@ class Cells:
         return [text.replace(",", ".") for text in texts]
 
 
-def _text(value: object) -> str:
+def cell_text(value: object) -> str:
+    """Write a value as a label, or as '' if it is missing."""
     if isinstance(value, str):
         return value.strip()
     if isinstance(value, float) and value.is_integer():  # ids that pandas has read as floats

@@ -8,7 +8,9 @@ from spatialpp.data.files import PathLike, replacing
 
 _FORMULA = r"\s*[=+\-@＝＋－＠].*|[\t\r\n'].*"  # noqa: RUF001  Full-width signs start formulas too.
 _NUMBER_OR_DATE = r"[\s(]*[\d.,][\d\s.,:/%)eE+-]*|(?i:true|false)"
-_UNSAFE = re.compile(f"{_FORMULA}|{_NUMBER_OR_DATE}", re.DOTALL)
+_WORD = r"(?i:(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*|[ap]m)|[$€£]"
+_NAMED = rf"(?=.*\d)[\d\s.,:/-]*({_WORD})[\d\s.,:/-]*|#.*"
+_UNSAFE = re.compile(f"{_FORMULA}|{_NUMBER_OR_DATE}|{_NAMED}", re.DOTALL)
 
 
 def as_text(text: str) -> str:

@@ -66,4 +66,11 @@ def _krige(
     solver = gstools.krige.Krige(
         covariance, known.points.T, values, ext_drift=known_drift, pseudo_inv=False
     )
-    return solver(wanted.points.T, ext_drift=wanted_drift, chunk_size=10_000, store=False)
+    estimate, variance = solver(
+        wanted.points.T, ext_drift=wanted_drift, chunk_size=10_000, store=False
+    )
+    # One field fixes a variogram only roughly. So the variance is scaled to match the errors of
+    # kriging each station from the others, which the inverse covariance gives all at once.
+    upper = model.upper_correlation(known)
+    precision = np.linalg.inv(model.sill * (upper + np.triu(upper, 1).T))
+    return estimate, variance * np.mean((precision @ rest) ** 2 / precision.diagonal())

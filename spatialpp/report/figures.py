@@ -104,7 +104,7 @@ def _differences(
         figure,
         "Distance from the best method",
         "Further right is worse. Lines are 95% block-bootstrap intervals over days. A filled dot "
-        "is significant by the Diebold-Mariano test, which is stricter than the interval.",
+        "is significant by the Diebold-Mariano test. Near the limit, the two can disagree.",
     )
 
 

@@ -6,7 +6,7 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from spatialpp.backtesting.result import HEADLINES, BacktestResult
+from spatialpp.backtesting.result import HEADLINES, BacktestResult, counted_times
 from spatialpp.data import layout
 from spatialpp.data.files import PathLike, check_writable, replacing
 from spatialpp.data.times import show_lead_time, show_time
@@ -71,13 +71,15 @@ def _facts(result: BacktestResult, data: Any) -> list[str]:
     training = f"refitted daily on {' or '.join(map(str, sorted(lengths)))} days" if lengths else ""
     if settings["split_time"] is not None or settings["test_stations"]:
         when = (
-            "" if settings["split_time"] is None else f" before {show_time(settings['split_time'])}"
+            " over all days, the scored ones too,"
+            if settings["split_time"] is None
+            else f" before {show_time(settings['split_time'])}"
         )
         training = (
             f"fitted once{when}{' on the other stations' if settings['test_stations'] else ''}"
         )
     facts = [
-        f"{counted(len(times), 'day')} from {show_time(times[0])} to {show_time(times[-1])}",
+        f"{counted_times(result.times)} from {show_time(times[0])} to {show_time(times[-1])}",
         counted(int(result.scores["cases"].iloc[0]), "station case"),
         f"lead time {show_lead_time(data.lead_time.values[()])}",
         f"units {layout.units_of(data) or 'not stated'}",

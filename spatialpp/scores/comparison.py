@@ -126,6 +126,9 @@ def _block_length(values: np.ndarray) -> int:
 
 def _series(values: Values, weights: Values) -> tuple[np.ndarray, np.ndarray]:
     values, weights = aligned(values, weights)
+    if "time" in getattr(values, "indexes", ()):
+        order = np.argsort(values.time.values)
+        values, weights = values[order], weights[order] if np.ndim(weights) else weights
     shares = apply("weights", lambda v, w: np.where(np.isnan(v), 0.0, w), values, weights)
     if np.ndim(shares) != 1:
         raise DataError(

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from spatialpp.data.labels import with_plain_labels
@@ -28,6 +29,9 @@ def apply(
         _check_shapes(name, floats, cores)
         return np.asarray(formula(*floats))[()]
 
+    indexes = [argument.index for argument in arguments if isinstance(argument, pd.Series)]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise DataError(f"{name} got Series with different indexes. Align them first.")
     if not any(isinstance(argument, xr.DataArray) for argument in arguments):
         return on_floats(*arguments)
     matched = aligned(*arguments)

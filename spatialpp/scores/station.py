@@ -180,8 +180,15 @@ def brier_score(observation: Values, probability: Values, *, threshold: Values =
             raise DataError(f"An outcome is {y[wrong][0]:g}, not 0 or 1. Give a threshold=.")
         return (p - y) ** 2
 
-    limits = [] if threshold is None else [threshold]
+    limits = [] if threshold is None else [in_precision_of(observation, threshold)]
     return apply("brier", formula, observation, probability, *limits)
+
+
+def in_precision_of(observation: Values, threshold: Values) -> Values:
+    """Round a threshold as the observations were, so that a stored 0.1 is not above 0.1."""
+    if getattr(observation, "dtype", None) != np.float32:
+        return threshold
+    return threshold.astype(np.float32) if hasattr(threshold, "astype") else np.float32(threshold)
 
 
 def quantile_score(observation: Values, quantile: Values, *, level: Values) -> Values:

@@ -31,6 +31,8 @@ def average(values: Values, *, weights: Values = None, dim: Dims = None) -> Valu
         total = used.sum(dims)
         return (parts.sum(dims) / total.where(total > 0)).rename(getattr(values, "name", None))
     axes = tuple(dim) if isinstance(dim, list) else dim
+    if dim is not None and np.asarray(dim).dtype.kind != "i":
+        raise DataError(f"A plain array has no dimension {dim!r}. Give the number of an axis.")
     total = used.sum(axes)
     return parts.sum(axes) / np.where(total > 0, total, np.nan)
 

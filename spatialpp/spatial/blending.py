@@ -16,6 +16,7 @@ def loadings(errors: np.ndarray) -> np.ndarray:
     Gaps become 0. A station's squares then sum to the share of the days that it has, so one with
     a short history leans on the model more. Any such product is positive semi-definite.
     """
+    errors = np.ascontiguousarray(errors)  # sums then round alike before and after saving
     present, filled = ~np.isnan(errors), np.nan_to_num(errors)
     squares = np.sum(filled**2, axis=0)
     return filled * np.sqrt(present.mean(axis=0) / np.where(squares > 0, squares, np.inf))

@@ -282,6 +282,7 @@ def test_the_archive_is_left_alone_and_may_be_in_any_order(archive):
         ({"groups": {"road": ["00001", "3"]}}, "'road' has the station '3'.*Did you mean '00003'"),
         ({"groups": {"road": []}}, "'road' is empty"),
         ({"groups": {"road": ["00060"]}}, "'road' is empty in the period"),
+        ({"groups": {"road": ["00059"]}}, "has both a forecast and an observation"),
         ({"groups": "regions"}, "neither a file nor a coordinate"),
         ({"groups": ROAD}, "must map names"),
         ({"days": 32}, "too short: the window takes 32 days.* 31 days"),
@@ -296,8 +297,36 @@ def test_the_archive_is_left_alone_and_may_be_in_any_order(archive):
     ],
 )
 def test_bad_input_is_refused_before_any_work(archive, tmp_path, monkeypatch, options, message):
-    archive.observation[:, -1] = np.nan
+    archive.observation[:, -1] = archive.forecast[:, -2] = np.nan
     monkeypatch.setattr(spp.EMOS, "estimate", None)
     with pytest.raises(spp.SpatialppError, match=message):
         spp.backtest(archive, **{"methods": "emos+", **options}, output=tmp_path / "study")
     assert not (tmp_path / "study").exists()
+
+
+def test_a_split_by_time_fits_each_time_of_day_apart(archive):
+    morning = archive.assign_coords(time=archive.time - np.timedelta64(12, "h"))
+    both = xr.concat(
+        [archive, morning.assign(observation=morning.observation + 6)], "time", data_vars="minimal"
+    )
+    alone, together = (
+        spp.backtest(d, "lmf", split_time="2011-01-01", days=10) for d in (archive, both)
+    )
+    evenings = together.daily.query("score == 'crps' and time.dt.hour == 21")["value"]
+    assert evenings.tolist() == pytest.approx(
+        alone.daily.query("score == 'crps'")["value"].tolist()
+    )
+
+
+def test_a_large_group_does_not_decide_the_pooled_comparison(archive):
+    groups = {"small": ROAD, "large": archive.station}
+    result = spp.backtest(archive, ["raw", "lmf"], groups=groups, **QUICK)
+    own = [result.compare("variogram", group=name)["value"] for name in groups]
+    expected = sum(values / values.mean() for values in own)
+    pooled = result.compare("variogram")["value"]
+    assert pooled["raw"] / pooled["lmf"] == pytest.approx(expected["raw"] / expected["lmf"])
+
+
+def test_an_interval_beyond_the_range_of_the_members_is_flagged(archive):
+    with pytest.warns(spp.SpatialppWarning, match="8 members span an interval of only 77.8%"):
+        spp.backtest(archive, "raw", interval=0.9, end="2010-12-10")

@@ -80,7 +80,30 @@ def test_the_progress_bar_counts_the_days_on_standard_error(archive, capsys):
 
 
 def test_names_that_a_spreadsheet_would_reinterpret_get_an_apostrophe():
-    for name in "=1+1", "+x", "-x", "@SUM(A1)", " =x", "\t=x", "00044", "1-2", "1E5", "TRUE", "'a":
+    for name in (
+        "=1+1",
+        "+x",
+        "-x",
+        "@SUM(A1)",
+        " =x",
+        "\t=x",
+        "00044",
+        "1-2",
+        "1E5",
+        "TRUE",
+        "'a",
+        "Mar-5",
+        "SEPT2",
+        "5 PM",
+        "#N/A",
+    ):
         assert as_text(name) == f"'{name}"
-    for name in "emos+", "A3", "Köln", "3 peaks", "":
+    for name in "emos+", "A3", "Köln", "3 peaks", "Marburg", "":
         assert as_text(name) == name
+
+
+def test_a_folder_without_a_scored_day_can_be_used_again(archive, tmp_path):
+    single = archive.isel(member=[0]).fillna(0)
+    with pytest.raises(spp.DataError, match="No day could be scored.*only one"):
+        spp.backtest(single, "ecc-lmf", days=30, output=tmp_path)
+    assert len(spp.backtest(single, "lmf", days=30, output=tmp_path).times) == 2

@@ -38,14 +38,14 @@ def fields_in(path):
 
 def test_forecast_equals_the_api_and_equals_fit_then_predict():
     data = spp.read("archive.csv", lead_time="21h")
-    fit = spp.method("spatial-emos+", objective="likelihood").fit(
+    fit = spp.method("spatial-adaptive-emos", objective="crps").fit(
         spp.training_window(data, LAST, days=20)
     )
     expected = fit.predict(data.isel(time=-1)).sample(40, seed=7)
 
-    training = f"archive.csv --lead-time 21h --time {LAST} --days 20 --option objective=likelihood"
+    training = f"archive.csv --lead-time 21h --time {LAST} --days 20 --option objective=crps"
     result = run(f"forecast {training} --units degC --fields 40 --seed 7 -o once.nc")
-    assert (result.exit_code, result.stdout.splitlines()[0]) == (0, "Fit of spatial-emos+")
+    assert (result.exit_code, result.stdout.splitlines()[0]) == (0, "Fit of spatial-adaptive-emos")
     assert run(f"fit {training} --units degC -o model.nc").exit_code == 0
     assert run("predict model.nc new.csv --fields 40 --seed 7 -o twice.nc").exit_code == 0
     np.testing.assert_array_equal(fields_in("once.nc"), expected)

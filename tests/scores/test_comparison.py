@@ -61,3 +61,9 @@ def test_series_that_cannot_be_tested_are_refused():
         scores.diebold_mariano([1, 2], [2, 3])
     with pytest.raises(spp.DataError, match="Average over the stations"):
         scores.block_bootstrap(np.ones((9, 9)))
+
+
+def test_a_labelled_series_is_put_in_the_order_of_time():
+    gap = xr.DataArray(persistent(0.7, 1, 60)[0], {"time": np.arange(60)})
+    shuffled = gap[np.random.default_rng(0).permutation(60)]
+    assert scores.diebold_mariano(shuffled, 0) == scores.diebold_mariano(gap.values, 0)

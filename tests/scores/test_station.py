@@ -210,3 +210,7 @@ def test_a_forecast_gives_its_log_score(train, today):
 def test_bad_input_is_named(call, message):
     with pytest.raises(spp.SpatialppError, match=message):
         call()
+
+
+def test_a_single_precision_observation_on_the_threshold_is_not_above_it():
+    assert scores.brier_score(np.float32(0.1), 1.0, threshold=0.1) == 0
