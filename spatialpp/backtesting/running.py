@@ -177,7 +177,7 @@ def _tested_groups(
             among = "station" if study.test_stations is None else "test station"
             raise DataError(
                 f"The group {name!r} is empty in the period to be scored: no {among} of it has "
-                "both a forecast and an observation then. Remove the group, or choose another period."
+                "both a forecast and an observation then. Remove it, or choose another period."
             )
         check_memory(
             24.0 * fields * len(numbers), f"The fields of {name!r}", "Ask for fewer fields."

@@ -17,12 +17,13 @@ from spatialpp.contract.forecast import snapshot_of
 from spatialpp.contract.snapshot import Snapshot
 from spatialpp.distributions import Distribution, Ensemble
 from spatialpp.errors import SpatialppError, SpatialppWarning, warn
+from spatialpp.kernels.ensembles import fill_statistics
 from spatialpp.scores.calibration import to_rank
 from spatialpp.scores.joint_case import JointCase, transposed
 from spatialpp.scores.joint_ranks import PRE_RANKS, joint_level
 from spatialpp.scores.station import in_precision_of
 
-STATISTICS: dict[str, Any] = {"min": np.min, "max": np.max, "mean": np.mean, "sum": np.sum}
+STATISTICS = ("min", "max", "mean", "sum")
 COLUMNS = {
     "daily": ("method", "group", "statistic", "score", "threshold", "level", "value", "cases"),
     "ranks": ("method", "group", "statistic", "kind", "rank", "count"),
@@ -107,6 +108,12 @@ def _parameter_rows(fit: Fit) -> Iterator[tuple[str, str, float]]:
             members = fit.members if values.ndim else [""]
             for member, value in zip(members, np.ravel(values).tolist(), strict=True):
                 yield str(name), member, value
+
+
+def _statistics(fields: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+    values = np.empty((len(STATISTICS), fields.shape[1]))
+    fill_statistics(np.ascontiguousarray(fields), values)
+    return values[[STATISTICS.index(name) for name in names]]
 
 
 class _Scratch:
@@ -244,8 +251,7 @@ class _Sheet:
             self._count(where, kind, joint_level(kind, y, case.fields[:, : scoring.bins - 1], tie))
 
         if scoring.statistics:
-            reducers = [STATISTICS[name] for name in scoring.statistics]
-            values = Ensemble.of(np.array([reduce(case.fields, axis=0) for reduce in reducers]))
-            observed = np.array([reduce(y) for reduce in reducers])
+            values = Ensemble.of(_statistics(case.fields, scoring.statistics))
+            observed = _statistics(y[:, None], scoring.statistics)[:, 0]
             places = [(group, name) for name in scoring.statistics]
             self._marginal(places, values, observed, values.pit(observed[None], uniform))

@@ -22,5 +22,8 @@ def write_csv(table: pd.DataFrame, path: PathLike) -> None:
     """Write a table, whole or not at all, with the byte-order mark that tells Excel it is UTF-8."""
     texts = table.select_dtypes(exclude=["number", "bool", "datetime", "timedelta"])
     safe = {name: texts[name].astype("category").cat.rename_categories(as_text) for name in texts}
+    for name in table.select_dtypes("datetime"):  # each time is then formatted only once
+        codes, times = pd.factorize(table[name])
+        safe[name] = pd.Categorical.from_codes(codes, times.astype(str))
     with replacing(path) as temporary:
         table.assign(**safe).to_csv(temporary, index=False, encoding="utf-8-sig", compression=None)

@@ -149,3 +149,19 @@ def add_binned_squares(fields: np.ndarray, bins: np.ndarray, sums: np.ndarray) -
                 for k in range(len(out)):
                     out[k] += (a[k] - b[k]) ** 2
             pair += 1
+
+
+@kernel
+def fill_statistics(fields: np.ndarray, out: np.ndarray) -> None:
+    """Write each field's minimum, maximum, mean and sum into the four rows of `out`."""
+    low, high, mean, total = out[0], out[1], out[2], out[3]
+    for k in range(len(low)):
+        low[k], high[k], total[k] = math.inf, -math.inf, 0.0
+    for station in range(len(fields)):
+        values = fields[station]
+        for k in range(len(low)):
+            low[k] = values[k] if values[k] < low[k] else low[k]
+            high[k] = values[k] if values[k] > high[k] else high[k]
+            total[k] += values[k]
+    for k in range(len(low)):
+        mean[k] = total[k] / len(fields)
