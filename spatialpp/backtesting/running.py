@@ -6,6 +6,7 @@ import sys
 import threading
 import time as clock
 from collections.abc import Iterable, Iterator, Sequence
+from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
@@ -200,7 +201,8 @@ def _gather(
             gathered.add(time, record)
         else:
             left.append(time)
-    console = Console(stderr=True)
+    # In a notebook, rich can only draw a live bar with ipywidgets.
+    console = Console(stderr=True, force_jupyter=None if find_spec("ipywidgets") else False)
     shown = (sys.stderr.isatty() or console.is_jupyter) if progress is None else progress
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     with Progress(*columns, console=console, disable=not shown) as bar:
