@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint benchmark
+.PHONY: demo test test-slow lint benchmark notebooks
 
 demo: .venv/has-core
 	$(BIN)/spatialpp demo
@@ -20,6 +20,9 @@ lint: .venv/has-lint
 
 benchmark: .venv/has-benchmark
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/run.py $(ARGS)
+
+notebooks: .venv/has-test
+	$(BIN)/python notebooks/run.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -20,7 +20,7 @@ DEFAULT_METHOD = "spatial-adaptive-emos"
 
 Data = Annotated[Path, Argument(help="The archive: a delimited table, or NetCDF in the layout.")]
 Method = Annotated[
-    str, Option("--method", "-m", help="Such as spatial-emos+, spatial-bma, gop or ecc-emos+.")
+    str, Option("--method", "-m", help="Or spatial-emos+, spatial-bma, gop, ecc-emos+ and more.")
 ]
 MethodOptions = Annotated[
     list[str] | None,

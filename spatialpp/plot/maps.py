@@ -104,7 +104,9 @@ def _map(ax: Axes, values: xr.DataArray, colours: str, low: float, high: float) 
         x, y = values.x, values.y
         labels = [with_units(name, values[name].attrs.get("units", "km")) for name in "xy"]
         ax.set(xlabel=labels[0], ylabel=labels[1], aspect=1)
-    ax.set_adjustable("datalim")  # a road is long and thin, and must not squash the axes
+    extents = np.ptp(x.values), np.ptp(y.values)
+    if max(extents) > 3 * min(extents):  # a road is long and thin, and must not squash the axes
+        ax.set_adjustable("datalim")
     ax.locator_params(nbins=4, steps=[1, 2, 5, 10])
     size = float(np.clip(10_000 / x.size, 2, 80))
     return ax.scatter(x, y, size, values, cmap=colours, vmin=low, vmax=high, lw=0.2, ec="0.4")
