@@ -35,7 +35,6 @@ def test_germany(real_file):
         ((["seven"], "joint", "variogram"), (15.4, 11.7)),
         ((list(states), "mean", "coverage"), (0.346, 0.905)),
     ]:
-        print(key[1:], pooled(result, *key))
         assert pooled(result, *key) == pytest.approx([alone, spatial, spatial], rel=0.03), key
 
 
@@ -58,5 +57,4 @@ def test_pacific_northwest(srft):
     draws = np.random.default_rng(0).integers(400, size=(2000, 40))
     raw, alone, spatial = by_cluster.to_numpy()[draws].mean(axis=1).T
     for ratios, trial in [(raw / spatial, 1.81 / 1.49), (alone / spatial, 1.93 / 1.49)]:
-        print(np.quantile(ratios, [0.05, 0.5, 0.95]), trial)
         assert np.quantile(ratios, 0.05) < trial < np.quantile(ratios, 0.95)
