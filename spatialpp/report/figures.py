@@ -41,7 +41,7 @@ _GROUP_CAPTION = (
     "time, if days and groups are independent."
 )
 _MOST_STATIONS_MAPPED = 3000
-_MOST_PARAMETER_PANELS = 12
+_MOST_PARAMETER_PANELS = 16
 
 
 @dataclass(frozen=True)
@@ -128,15 +128,11 @@ def _histograms(result: BacktestResult, order: list[str]) -> Iterator[Picture]:
 def _parameters(result: BacktestResult, order: list[str], units: str | None) -> Iterator[Picture]:
     table = result.parameters
     method = next((method for method in order if (table["method"] == method).any()), None)
-    if (
-        method is None
-        or (
-            table.groupby(["method", "parameter", "member"], observed=True)["value"].nunique() < 2
-        ).all()
-    ):
-        return
     table = table[table["method"] == method]
-    names = table["parameter"].unique()[:_MOST_PARAMETER_PANELS]
+    values = table.groupby(["parameter", "member"], observed=True, sort=False)["value"].nunique()
+    names = values[values > 1].index.unique("parameter")[:_MOST_PARAMETER_PANELS]
+    if names.empty:
+        return
     figure, axes = _panels(len(names), 2, 5.5, 2.4)
     for ax, name in zip(axes, names, strict=True):
         plot.parameters(
