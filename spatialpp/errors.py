@@ -82,6 +82,12 @@ def check_number(
         raise OptionError(f"{name} must be a finite number {limit}, not {value!r}.")
 
 
+def check_level(name: str, value: float) -> None:
+    """Refuse a value that is not strictly between 0 and 1."""
+    if not 0 < value < 1:
+        raise OptionError(f"{name} must lie between 0 and 1, not {value!r}.")
+
+
 def check_flag(name: str, value: object) -> None:
     """Refuse a value that is neither True nor False."""
     if not isinstance(value, bool):

@@ -14,7 +14,7 @@ from spatialpp.data.cases import Cases
 from spatialpp.data.labels import line_up, select
 from spatialpp.data.layout import plain_units
 from spatialpp.distributions import Distribution
-from spatialpp.errors import DataError, OptionError, check_count, counted
+from spatialpp.errors import DataError, OptionError, check_count, check_level, counted
 from spatialpp.fields import blocks
 from spatialpp.fields.streams import Seed, integer_seed, recorded
 
@@ -94,8 +94,7 @@ class Forecast:
         if level is None:
             members = self._cases.data.sizes.get("member", 1)
             level = (members - 1) / (members + 1) if members > 1 else 19 / 21
-        if not 0 < level < 1:
-            raise OptionError(f"The interval's level must lie between 0 and 1, not {level!r}.")
+        check_level("The interval's level", level)
         return self.quantile([(1 - level) / 2, (1 + level) / 2])
 
     def cdf(self, threshold: ArrayLike) -> xr.DataArray:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from spatialpp import distances
 from spatialpp.data import layout
+from spatialpp.data.times import ASSUMED_LEAD_TIME
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +93,12 @@ class Cases:
         """Return the position of every station in `data`. Each that has a case must have one."""
         needed = np.bincount(self.station_index, minlength=self.data.sizes["station"]) > 0
         return distances.positions(self.data, needed)
+
+    @property
+    def lead_time(self) -> np.timedelta64:
+        """The lead time, or the one that training windows assume if it is not stated."""
+        stated = layout.lead_time_of(self.data)
+        return ASSUMED_LEAD_TIME if stated is None else stated
 
     @cached_property
     def station_labels(self) -> np.ndarray:

@@ -14,6 +14,7 @@ TimeLike: TypeAlias = str | datetime.date | np.datetime64
 LeadTimeLike: TypeAlias = str | float | datetime.timedelta | np.timedelta64
 
 HOUR = np.timedelta64(1, "h")
+ASSUMED_LEAD_TIME = (24 * HOUR).astype("timedelta64[ns]")
 _DIGITS = re.compile(r"(\d{4})(\d\d)(\d\d)[ T]?(\d\d)?:?(\d\d)?:?(\d\d)?Z?")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[ T_]+(.*))?")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?:[ T,]+(.*))?")

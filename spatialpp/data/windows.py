@@ -6,7 +6,14 @@ import numpy as np
 import xarray as xr
 
 from spatialpp.data import layout
-from spatialpp.data.times import HOUR, TimeLike, names_whole_day, show_time, to_lead_time, to_time
+from spatialpp.data.times import (
+    ASSUMED_LEAD_TIME,
+    HOUR,
+    TimeLike,
+    names_whole_day,
+    show_time,
+    to_time,
+)
 from spatialpp.errors import DataError, check_count, counted, listing, warn
 
 
@@ -67,7 +74,7 @@ class Calendar:
             "The lead time is unknown, so 24 h is assumed. If it is longer, training uses "
             "observations that came after the forecast was issued. State it with lead_time=."
         )
-        return to_lead_time(24)
+        return ASSUMED_LEAD_TIME
 
     def known(self, target: np.datetime64 | None, *, same_hour: bool = True) -> np.ndarray:
         """Return the numbers of all times that may train the forecast for `target`, in order."""

@@ -8,9 +8,7 @@ import xarray as xr
 
 from spatialpp import distances
 from spatialpp.contract import Method, parameter
-from spatialpp.data import layout
 from spatialpp.data.cases import Cases
-from spatialpp.data.times import HOUR
 from spatialpp.distributions import Distribution
 from spatialpp.errors import check_choice
 from spatialpp.margins import bias, kriging
@@ -137,8 +135,7 @@ def _history(cases: Cases, slope: float) -> tuple[History, Terms]:
     times = cases.data.time.values
     order = np.argsort(times)
     history = History(cases.table(cases.observation - slope * cases.mean)[order])
-    lead_time = layout.lead_time_of(cases.data)
-    terms = history.held_out(times[order], 24 * HOUR if lead_time is None else lead_time)
+    terms = history.held_out(times[order], cases.lead_time)
     where = (np.argsort(order)[cases.time_index], cases.station_index)
     return history, Terms(terms.bias[where], terms.variance[where], terms.doubt[where])
 

@@ -71,6 +71,5 @@ def _krige(
     )
     # One field fixes a variogram only roughly. So the variance is scaled to match the errors of
     # kriging each station from the others, which the inverse covariance gives all at once.
-    upper = model.upper_correlation(known)
-    precision = np.linalg.inv(model.sill * (upper + np.triu(upper, 1).T))
+    precision = np.linalg.inv(model.covariance_at(known))
     return estimate, variance * np.mean((precision @ rest) ** 2 / precision.diagonal())

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, special
 
-from spatialpp.errors import DataError, OptionError, check_count
+from spatialpp.errors import DataError, OptionError, check_count, check_level
 from spatialpp.fields.streams import Seed, integer_seed
 from spatialpp.scores.labelled import Values, aligned, apply, checked_weights
 
@@ -90,8 +90,7 @@ def block_bootstrap(
     widened to match Student's t.
     """
     check_count("resamples", resamples, least=100)
-    if not 0 < level < 1:
-        raise OptionError(f"level must lie between 0 and 1, not {level!r}.")
+    check_level("level", level)
     values, shares = _series(values, weights)
     n = len(values)
     block = _block_length(values) if block is None else block

@@ -5,7 +5,7 @@ import xarray as xr
 
 from spatialpp import distances
 from spatialpp.distributions import Ensemble
-from spatialpp.errors import DataError, OptionError
+from spatialpp.errors import DataError, check_level
 from spatialpp.kernels.ensembles import add_binned_squares
 from spatialpp.scores.joint_case import JointCase
 from spatialpp.scores.labelled import aligned, member_dimension
@@ -41,8 +41,8 @@ def variogram_envelope(
     """
     if not all(isinstance(array, xr.DataArray) for array in (observation, fields)):
         raise DataError("A variogram needs positions, so give DataArrays that have them.")
-    if level is not None and not 0 < level < 1:
-        raise OptionError(f"level must lie between 0 and 1, not {level!r}.")
+    if level is not None:
+        check_level("level", level)
     dim = member_dimension(fields, member_dim)
     observation, fields = aligned(observation, fields)
     if observation.dims != ("station",) or set(fields.dims) != {dim, "station"}:

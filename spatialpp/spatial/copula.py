@@ -10,9 +10,7 @@ import xarray as xr
 
 from spatialpp.contract import Dependence, Needs, parameter
 from spatialpp.contract.method import Trainer
-from spatialpp.data import layout
 from spatialpp.data.cases import Cases
-from spatialpp.data.times import HOUR
 from spatialpp.distances import Positions
 from spatialpp.distributions import Distribution
 from spatialpp.errors import DataError, OptionError
@@ -43,12 +41,13 @@ class GaussianField(Dependence):
         """Factorise the correlation matrix of these cases."""
         factor = Factor(self.model, self.positions.take(cases.station_index), dtype)
         past = None if self.loadings is None else self.loadings[:, cases.station_index]
+        share = 1.0 if past is None else np.sqrt(np.maximum(1 - np.sum(past**2, axis=0), 0))
 
         def fill(block: np.ndarray, stream: Stream) -> None:
             stream.fill_normal(block)
             factor.correlate(block)
             if past is not None:
-                block *= np.sqrt(np.maximum(1 - np.sum(past**2, axis=0), 0))
+                block *= share
                 block += stream.generator.standard_normal((len(block), len(past))) @ past
             margins.from_normal(block)
 
@@ -62,9 +61,6 @@ class OneField(Geostatistical):
     @abstractmethod
     def _errors(self, parameters: xr.Dataset, cases: Cases) -> np.ndarray:
         """Return the training errors that the covariance model describes."""
-
-    def _with_covariance(self, parameters: xr.Dataset, cases: Cases) -> xr.Dataset:
-        return parameters.assign(self._estimate_covariance(cases, self._errors(parameters, cases)))
 
     def dependence(self, parameters: xr.Dataset, cases: Cases) -> Dependence:
         """Return the Gaussian field."""
@@ -123,17 +119,18 @@ class Spatial(Wrapper, OneField):
 
     def estimate(self, cases: Cases) -> xr.Dataset:
         """Fit the margin, and then the covariance of its errors."""
-        parameters = self._with_covariance(self.margin.estimate_once(cases), cases)
+        parameters = self.margin.estimate_once(cases)
+        errors = self._errors(parameters, cases)
+        parameters = parameters.assign(self._estimate_covariance(cases, errors))
         if not self.blend:
             return parameters
-        past = self._past(cases, self._errors(parameters, cases), "standardised training errors")
+        past = self._past(cases, errors, "standardised training errors")
         weight = self.blend
         if weight == "auto":
-            lead_time = layout.lead_time_of(cases.data)
             weight = blending.best_weight(
                 past.values,
                 past.past_time.values,
-                24 * HOUR if lead_time is None else lead_time,
+                cases.lead_time,
                 self.covariance(parameters),
                 cases.positions().take(np.isin(cases.station_labels, past.past_station)),
             )

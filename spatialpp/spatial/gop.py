@@ -53,7 +53,8 @@ class GOP(OneField):
 
     def estimate(self, cases: Cases) -> xr.Dataset:
         """Fit the bias correction, and then the covariance of its residuals."""
-        return self._with_covariance(bias.fit_line(self._forecast(cases), cases), cases)
+        parameters = bias.fit_line(self._forecast(cases), cases)
+        return parameters.assign(self._estimate_covariance(cases, self._errors(parameters, cases)))
 
     def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
         """Return normals around the corrected forecast."""

@@ -69,7 +69,11 @@ class CovarianceModel(ABC):
 
     def covariance(self, locations: Any) -> np.ndarray:
         """Return the covariance matrix of locations, given as for `spatialpp.fields.sample`."""
-        upper = self.upper_correlation(distances.positions(locations))
+        return self.covariance_at(distances.positions(locations))
+
+    def covariance_at(self, positions: distances.Positions) -> np.ndarray:
+        """Return the covariance matrix of positions that have already been read."""
+        upper = self.upper_correlation(positions)
         return self.sill * (upper + np.triu(upper, 1).T)
 
     def upper_correlation(self, positions: distances.Positions) -> np.ndarray:
