@@ -85,7 +85,7 @@ def unpack(archive, folder):
     """Give each kept fit a folder, with the files fit.nc, new.nc and answers.npz."""
     with tarfile.open(archive) as opened:
         for entry in (entry for entry in opened if entry.isfile()):
-            (folder / entry.name).parent.mkdir(exist_ok=True)
+            (folder / entry.name).parent.mkdir(parents=True, exist_ok=True)
             (folder / entry.name).write_bytes(opened.extractfile(entry).read())
 
 
