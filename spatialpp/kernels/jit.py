@@ -1,13 +1,17 @@
 """The one way in which kernels are compiled."""
 
+import functools
+import hashlib
 import logging
 import multiprocessing
 from collections.abc import Callable
+from contextlib import suppress
+from importlib import resources
 from typing import Any, TypeVar
 
 import numba
 from numba import types
-from numba.core import event
+from numba.core import caching, event
 from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -38,12 +42,32 @@ class _Notice(event.Listener):
 event.register("numba:compile", _Notice())
 
 
+@functools.cache
+def _digest_of_sources() -> str:
+    digest = hashlib.sha256()
+    for file in sorted(resources.files(__package__).iterdir(), key=lambda file: file.name):
+        if file.name.endswith(".py"):
+            digest.update(file.read_bytes())
+    return digest.hexdigest()
+
+
+class _Cache(caching.FunctionCache):
+    """Machine code on disk, which a change to any file of this folder outdates.
+
+    numba alone watches only the kernel's own file. But the machine code includes the kernels that
+    it calls, and depends on the options above.
+    """
+
+    def _index_key(self, *arguments: Any) -> tuple[Any, str]:
+        return super()._index_key(*arguments), _digest_of_sources()
+
+
 def kernel(function: Function, **changes: Any) -> Function:
     """Compile at the first call, release the GIL, and keep the machine code on disk."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS | changes)(function)
-    except RuntimeError:  # numba found no folder that it may write to
-        return numba.njit(**_OPTIONS | changes)(function)
+    compiled = numba.njit(**_OPTIONS | changes)(function)
+    with suppress(RuntimeError):  # numba found no folder that it may write to
+        compiled._cache = _Cache(function)
+    return compiled
 
 
 def summing(function: Function) -> Function:
