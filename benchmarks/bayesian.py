@@ -6,8 +6,8 @@ import xarray as xr
 from timing import at_most, medians, shown
 
 import spatialpp as spp
-from spatialpp.margins.bayesian.kriged import KrigedQuantileRegression
-from spatialpp.margins.bayesian.regional import BayesianQuantileRegression
+from spatialpp.margins.bayesian.kriged_quantile_regression import KrigedQuantileRegression
+from spatialpp.margins.bayesian.quantile_regression import BayesianQuantileRegression
 
 COVARIATES = ("mean", "sd", "probability(0)", "quantile(0.9)", "max")
 STATIONS, LEFT_OUT, DAYS = 457, 622, 180

@@ -6,8 +6,8 @@ from timing import medians, peak_memory, shown
 
 import spatialpp as spp
 from spatialpp.datasets.rain import simulate_rain
-from spatialpp.margins.learners.boosted import BoostedEMOS
-from spatialpp.margins.learners.forest import DistributionalForest
+from spatialpp.margins.boosted_emos import BoostedEMOS
+from spatialpp.margins.distributional_forest import DistributionalForest
 
 NOISE, SIDE = 18, 300
 

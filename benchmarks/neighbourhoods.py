@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from timing import medians, peak_memory, shown
 
-from spatialpp.data.ensembles.neighbourhoods import neighbourhood
+from spatialpp.ensembles.neighbourhoods import neighbourhood
 
 ROWS, COLUMNS, MEMBERS, STATIONS = 461, 421, 20, 457
 STATISTICS = ["mean", "sd", "probability(0)", "quantile(0.9)"]

@@ -33,12 +33,12 @@ if TYPE_CHECKING:
         summarise,
     )
     from spatialpp.data.cases import Cases
-    from spatialpp.data.ensembles.lagging import time_lagged
-    from spatialpp.data.ensembles.neighbourhoods import neighbourhood
-    from spatialpp.data.reading.reader import interpolate, read
     from spatialpp.data.windows import training_window
-    from spatialpp.data.writing.results import write_fields, write_summary
+    from spatialpp.ensembles.lagging import time_lagged
+    from spatialpp.ensembles.neighbourhoods import neighbourhood
     from spatialpp.inspection import Inspection, inspect
+    from spatialpp.io.read import interpolate, read
+    from spatialpp.io.writing import write_fields, write_summary
     from spatialpp.loading import load
     from spatialpp.margins import (
         AREMOS,
@@ -65,8 +65,8 @@ if TYPE_CHECKING:
     )
     from spatialpp.methods import method, method_names
     from spatialpp.report import write_report
+    from spatialpp.snowfall import snow
     from spatialpp.spatial import ECC, GOP, Schaake, Spatial, SpatialBMA, SpatialEMOS
-    from spatialpp.spatial.snowfall import snow
 
 _SUBPACKAGES = ("datasets", "distributions", "fields", "plot", "scores", "variogram")
 _HOMES = {
@@ -84,11 +84,11 @@ _HOMES = {
         "summarise",
     ),
     "data.cases": ("Cases",),
-    "data.ensembles.lagging": ("time_lagged",),
-    "data.ensembles.neighbourhoods": ("neighbourhood",),
-    "data.reading.reader": ("interpolate", "read"),
+    "ensembles.lagging": ("time_lagged",),
+    "ensembles.neighbourhoods": ("neighbourhood",),
+    "io.read": ("interpolate", "read"),
     "data.windows": ("training_window",),
-    "data.writing.results": ("write_fields", "write_summary"),
+    "io.writing": ("write_fields", "write_summary"),
     "inspection": ("Inspection", "inspect"),
     "loading": ("load",),
     "margins": (
@@ -117,7 +117,7 @@ _HOMES = {
     "methods": ("method", "method_names"),
     "report": ("write_report",),
     "spatial": ("ECC", "GOP", "Schaake", "Spatial", "SpatialBMA", "SpatialEMOS"),
-    "spatial.snowfall": ("snow",),
+    "snowfall": ("snow",),
 }
 
 __all__ = [

@@ -2,7 +2,7 @@
 
 import spatialpp.methods  # noqa: F401  A file may name any class in the table.
 from spatialpp.contract import Fit, Method, storage
-from spatialpp.data.files import PathLike
+from spatialpp.io.files import PathLike
 
 
 def load(path: PathLike) -> Fit:

@@ -34,8 +34,8 @@ def _short_chains(request, monkeypatch):
         return
     short = spp.method(name, chains=2, warmup=20, draws=20)
     monkeypatch.setitem(methods._TABLE, name, short)
-    monkeypatch.setattr("spatialpp.margins.bayesian.sampled.HIGHEST_R_HAT", math.inf)
-    monkeypatch.setattr("spatialpp.margins.bayesian.sampled.FEWEST_EFFECTIVE", 0)
+    monkeypatch.setattr("spatialpp.margins.bayesian.chains.HIGHEST_R_HAT", math.inf)
+    monkeypatch.setattr("spatialpp.margins.bayesian.chains.FEWEST_EFFECTIVE", 0)
 
 
 @pytest.fixture(scope="session")

@@ -3,6 +3,6 @@
 from spatialpp.backtesting.hindcasting import hindcast
 from spatialpp.backtesting.result import BacktestResult
 from spatialpp.backtesting.running import backtest
-from spatialpp.backtesting.verifying import Verification
+from spatialpp.backtesting.verification import Verification
 
 __all__ = ["BacktestResult", "Verification", "backtest", "hindcast"]

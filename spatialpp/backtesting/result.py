@@ -3,26 +3,53 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from spatialpp import scores
-from spatialpp.backtesting import comparing, tables, verifying
-from spatialpp.backtesting.headlines import VECTOR_TITLES, has_vectors
-from spatialpp.backtesting.kept import Kept
-from spatialpp.backtesting.ranking import ranked
-from spatialpp.backtesting.record import Scoring
+from spatialpp.backtesting import tables
+from spatialpp.backtesting.comparison import (
+    against,
+    at_lead_time,
+    at_option,
+    by_day,
+    of_group,
+    of_quantity,
+)
+from spatialpp.backtesting.ranking import VECTOR_TITLES, has_vectors, ranked, summary
 from spatialpp.backtesting.study import Study
-from spatialpp.backtesting.summary import summary
-from spatialpp.backtesting.vectors import vector_table
+from spatialpp.backtesting.tables import Kept, Scoring
+from spatialpp.backtesting.verification import Verification, decompositions, select
 from spatialpp.contract import Fit, Forecast
 from spatialpp.data.times import LeadTimeLike, TimeLike
 from spatialpp.data.windows import at_time
 from spatialpp.errors import OptionError, check_choice
 from spatialpp.scores.decomposition import Bins
+
+if TYPE_CHECKING:
+    pass
+
+
+def vector_table(
+    result: "BacktestResult", moments: pd.DataFrame, lead_time: LeadTimeLike | None
+) -> pd.DataFrame:
+    """Pool the days, and the lead times unless one is chosen."""
+    vectors = [table[table["quantity"].isna()] for table in (result.daily, result.ranks)]
+    daily, ranks, moments = (
+        at_lead_time(table, lead_time).assign(lead_time=pd.Timedelta(0))
+        for table in (*vectors, moments)
+    )
+    rows = tables.pooled(daily, ranks, moments, result._scoring.bins)
+    rows = rows.sort_values("score", key=lambda s: s.map(list(VECTOR_TITLES).index), kind="stable")
+    if len(result.quantities) > 2:
+        rows["score"] += [f" ({pair})" if pair else "" for pair in rows["quantity"]]
+    table = rows.pivot(index="method", columns="score", values="value")
+    table = table.reindex(list(result.methods))[rows["score"].unique()].rename_axis(columns=None)
+    return table.assign(cases=rows["cases"].iloc[0])
+
 
 _RANKABLE = (
     "crps",
@@ -155,13 +182,13 @@ class BacktestResult:
         """
         if self.ranks.empty:
             raise OptionError("Ranks need a whole distribution, which no method here gives.")
-        rows = comparing.of_group(self.ranks, group, statistic)
+        rows = of_group(self.ranks, group, statistic)
         if statistic == "station" and quantity is None and has_vectors(self):
             kind = kind or "multivariate"
         kind = kind or ("band_depth" if statistic == "joint" else "rank")
         check_choice("kind", kind, rows["kind"].unique())
-        rows = comparing.of_quantity(rows[rows["kind"] == kind], quantity)
-        counts = tables.histograms(comparing.at_lead_time(rows, lead_time), self._scoring.bins)
+        rows = of_quantity(rows[rows["kind"] == kind], quantity)
+        counts = tables.histograms(at_lead_time(rows, lead_time), self._scoring.bins)
         counts = counts.groupby("method", observed=True).sum().reindex(list(self.methods))
         return counts.set_axis(pd.Index(self.methods, name="method"))
 
@@ -190,15 +217,13 @@ class BacktestResult:
         lead_time: LeadTimeLike | None = None,
         quantity: str | None = None,
         above: bool | None = None,
-    ) -> verifying.Verification:
+    ) -> Verification:
         """Return the cases at one threshold or level, for decompositions, reliability and value.
 
         With `above`, the event is a value above the threshold, and otherwise one at or below it.
         By default it is above for rain and wind. The other options are those of `compare`.
         """
-        return verifying.select(
-            self, threshold, level, group, statistic, lead_time, quantity, above
-        )
+        return select(self, threshold, level, group, statistic, lead_time, quantity, above)
 
     def decomposition(
         self,
@@ -210,7 +235,7 @@ class BacktestResult:
         quantity: str | None = None,
     ) -> pd.DataFrame:
         """Return the `table` of `verify` for every threshold and level, and every quantity."""
-        return verifying.decompositions(self, bins, group, statistic, lead_time, quantity)
+        return decompositions(self, bins, group, statistic, lead_time, quantity)
 
     def vector_table(self, lead_time: LeadTimeLike | None = None) -> pd.DataFrame:
         """Return the scores of the quantities' vector by method, for one lead time or for all.
@@ -264,14 +289,14 @@ class BacktestResult:
         scored = [key[1] for key in self._daily_rows if key[0] == statistic]
         check_choice(f"score for the statistic {statistic}", score, scored)
         rows = self.daily.take(self._daily_rows[statistic, score])
-        rows = comparing.of_quantity(comparing.of_group(rows, group, statistic), quantity)
-        rows = comparing.at_lead_time(rows, lead_time)
+        rows = of_quantity(of_group(rows, group, statistic), quantity)
+        rows = at_lead_time(rows, lead_time)
         for name, wanted in {"threshold": threshold, "level": level}.items():
-            rows = comparing.at_option(rows, name, wanted, score)
+            rows = at_option(rows, name, wanted, score)
         rows = rows[~rows["method"].isin(rows["method"][rows["value"].isna()].unique())]
         if rows.empty:
             raise OptionError(f"No method has the score {score} on every case. Choose another.")
-        table = comparing.against(*comparing.by_day(rows, statistic), reference, self.seed)
+        table = against(*by_day(rows, statistic), reference, self.seed)
         return table.reindex(list(dict.fromkeys([*table.index, *self.methods])))
 
     @cached_property

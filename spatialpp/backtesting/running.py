@@ -16,17 +16,15 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from spatialpp import threads
-from spatialpp.backtesting import asked, tables
+from spatialpp.backtesting import tables
 from spatialpp.backtesting.folder import Folder
-from spatialpp.backtesting.record import COLUMNS, STATISTICS, Record, Scoring
 from spatialpp.backtesting.result import BacktestResult
-from spatialpp.backtesting.runs import RunStudy
 from spatialpp.backtesting.scoring import score_day
-from spatialpp.backtesting.study import Day, Methods, Study, prepared, resolve_methods
+from spatialpp.backtesting.study import Day, Methods, RunStudy, Study, prepared, resolve_methods
+from spatialpp.backtesting.tables import COLUMNS, STATISTICS, Record, Scoring
+from spatialpp.backtesting.thresholds import at_thresholds, checked_thresholds, with_those_given
 from spatialpp.cluster import Cluster, Scheduler
 from spatialpp.data import layout, lazy, leads
-from spatialpp.data.files import PathLike
-from spatialpp.data.groups import Groups, resolve_groups, station_numbers
 from spatialpp.data.times import TimeLike, show_time, to_time
 from spatialpp.errors import (
     DataError,
@@ -38,9 +36,11 @@ from spatialpp.errors import (
     warn,
 )
 from spatialpp.fields.streams import Seed, integer_seed
+from spatialpp.io.files import PathLike
+from spatialpp.io.groups import Groups, resolve_groups, station_numbers
 from spatialpp.limits import check_memory
-from spatialpp.margins.bayesian.progress import no_bars_of_fits
 from spatialpp.methods import method
+from spatialpp.progress import no_bars_of_fits
 
 Numbers: TypeAlias = float | Sequence[float]
 _SECONDS_WORTH_WORKERS = 8.0
@@ -122,10 +122,10 @@ def backtest(
         Whether to show a progress bar. By default it is shown on a terminal.
     """
     data = prepared(data)
-    wanted = asked.checked_thresholds(thresholds, data)
-    chosen = resolve_methods(methods, lambda name: asked.at_thresholds(method(name), wanted, data))
+    wanted = checked_thresholds(thresholds, data)
+    chosen = resolve_methods(methods, lambda name: at_thresholds(method(name), wanted, data))
     levels = check_numbers("levels", levels, shares=True)
-    wanted, levels = asked.with_those_given(wanted, levels, chosen.values(), data)
+    wanted, levels = with_those_given(wanted, levels, chosen.values(), data)
     if groups is not None and not any(own.gives.samples for own in chosen.values()):
         warn("The groups are not scored, as no method gives fields. Add one that does.")
         groups = None

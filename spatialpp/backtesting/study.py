@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from spatialpp import distances
-from spatialpp.backtesting.record import LAYER
+from spatialpp.backtesting.tables import LAYER
 from spatialpp.contract import Fit, Method, matching, storage
 from spatialpp.contract.training import Trainer
 from spatialpp.data import layout, lazy, leads, quantities
-from spatialpp.data.times import TimeLike, names_whole_day, show_time, to_time
+from spatialpp.data.times import TimeLike, names_whole_day, show_lead_time, show_time, to_time
 from spatialpp.data.windows import Calendar
 from spatialpp.errors import DataError, OptionError, counted, listing, warn
 from spatialpp.methods import method as method_by_name
@@ -302,3 +302,96 @@ def prepared(data: xr.Dataset) -> xr.Dataset:
     fixed = data.drop_dims(dim).compute()
     data = data.assign_coords(fixed.coords).assign(fixed.data_vars.variables)
     return data if lazy.is_lazy(data) else data.copy(deep=True)
+
+
+@dataclass(frozen=True, eq=False)
+class RunStudy(Study):
+    """A study whose times are issue times."""
+
+    dim = "issue_time"
+    noun = "run"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        never = self.data.lead_time.values[~self._observed_by_lead.any(axis=(0, 2))]
+        if len(never):
+            raise DataError(
+                f"The lead time {listing(map(show_lead_time, never))} has no observation in any "
+                "run. Select the others."
+            )
+
+    @cached_property
+    def by_time(self) -> xr.Dataset:
+        """The archive, with the issue times as `time`."""
+        return self.data.drop_vars("time").rename(issue_time="time")
+
+    @cached_property
+    def _observed_by_lead(self) -> np.ndarray:
+        """A mask (run, lead time, station) of the observations."""
+        parts = lazy.in_runs(self.by_time.observation)
+        return np.concatenate([layout.has_values(p, "time", "lead_time", "station") for p in parts])
+
+    @cached_property
+    def _observed(self) -> np.ndarray:
+        return np.asarray(self._observed_by_lead.any(axis=1))
+
+    def _calendars_of(self, stations: Any) -> list[Calendar]:
+        observed = np.transpose(self._observed_by_lead[..., stations].any(axis=2))
+        issued, lead_times = self.data.issue_time.values, self.data.lead_time.values
+        return [
+            Calendar(issued + lead, own, lead)
+            for lead, own in zip(lead_times, observed, strict=True)
+        ]
+
+    @cached_property
+    def _calendars(self) -> list[Calendar]:
+        return self._calendars_of(slice(None))
+
+    def _days_behind(self, time: np.datetime64) -> int:
+        return min(len(own.known(time + own.lead_time)) for own in self._calendars)
+
+    def _latest(self, time: np.datetime64, days: int) -> np.ndarray:
+        runs = [own.known(time + own.lead_time)[::-1][:days] for own in self._calendars]
+        return self.data.issue_time.values[np.concatenate(runs)]
+
+    def _read(self, time: np.datetime64) -> xr.Dataset:
+        data = super()._read(time)
+        return data if data is self.data else with_valid_times(data.rename(time="issue_time"))
+
+    def _rolling_window(self, data: xr.Dataset, time: np.datetime64, days: int) -> xr.Dataset:
+        return self._cut(data, self._calendars, time, days)
+
+    def _fixed_window(self, train: xr.Dataset, stations: Any, first: Any) -> xr.Dataset:
+        return self._cut(train, self._calendars_of(stations), first, self.days)
+
+    def _cut(
+        self, data: xr.Dataset, calendars: list[Calendar], run: np.datetime64, days: int | None
+    ) -> xr.Dataset:
+        """Keep the last days, or all, that each lead time knew when a run was issued."""
+        inside = np.zeros((len(calendars), self.data.sizes["issue_time"]), bool)
+        for own, calendar in zip(inside, calendars, strict=True):
+            valid = run + calendar.lead_time
+            with leads.naming(calendar.lead_time):
+                own[calendar.window(valid, days or max(len(calendar.known(valid)), 1))] = True
+        used = inside.any(axis=0)
+        data = data.sel(issue_time=self.data.issue_time.values[used])
+        mask = xr.Variable(("lead_time", "issue_time"), inside[:, used])
+        return data.assign(
+            {n: v.where(mask) for n, v in data.items() if set(mask.dims) <= set(v.dims)}
+        )
+
+
+def is_amount(study: Study, quantity: str | None) -> bool:
+    """Whether the observations pile up at 0 and never fall below it, as those of rain do."""
+    if quantity not in study.amounts:
+        observed = study.by_time.observation
+        runs = lazy.in_runs(observed.sel(quantity=quantity) if quantity else observed)
+        share = quantities.share_of_zeros((run.values for run in runs), study.units(quantity))
+        study.amounts[quantity] = share > 0.01
+    return study.amounts[quantity]
+
+
+def harms_above(study: Study, quantity: str | None) -> bool:
+    """Whether the event of interest lies above a threshold, as for rain and wind but not frost."""
+    name = quantity or next(iter(quantities.units(study.data)), "")
+    return quantities.is_wind(name, study.units(quantity)) or is_amount(study, quantity)

@@ -1,15 +1,93 @@
-"""Gather the days' records into tidy tables, and pool daily scores over time."""
+"""How a day is scored, and the rows that come of it."""
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatialpp.backtesting.kept import Kept
-from spatialpp.backtesting.record import COLUMNS, KEPT, LAYER, LAYERED, MOMENTS, Record
 from spatialpp.scores.summaries import from_moments
+
+STATISTICS = ("min", "max", "mean", "sum")
+COLUMNS = {
+    "daily": ("method", "group", "statistic", "score", "threshold", "level", "value", "cases"),
+    "ranks": ("method", "group", "statistic", "kind", "rank", "count"),
+    "parameters": ("method", "parameter", "member", "value"),
+    "failures": ("method", "reason"),
+    "warnings": ("method", "message"),
+}
+LAYER = ("lead_time", "quantity")
+"""With several of either, these end each row of `LAYERED`: as seconds or None, and as text."""
+LAYERED = ("daily", "ranks", "parameters", "moments", "kept")
+MOMENTS = ("method", "score", "cases", "mean_x", "mean_y", "xy", "xx", "yy")
+"""What a day adds to a correlation over the whole period: means and central moments."""
+KEPT = ("method", "group", "statistic", "variable", "threshold", "level", "cases")
+"""A run of values: "forecast", or else "observation" or "station", which all methods share."""
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """How each day is scored. `groups` holds numbers among the stations that are tested."""
+
+    groups: dict[str, np.ndarray]
+    statistics: tuple[str, ...]
+    thresholds: tuple[float, ...] | dict[str, tuple[float, ...]]
+    levels: tuple[float, ...]
+    interval: float
+    bins: int
+    fields: int
+    seed: int
+
+    def thresholds_of(self, quantity: str | None) -> tuple[float, ...]:
+        """Return the thresholds that apply to a quantity."""
+        given = self.thresholds
+        return given.get(quantity or "", ()) if isinstance(given, dict) else given
+
+    @property
+    def keeps_cases(self) -> bool:
+        """Whether any threshold or level is scored."""
+        given = self.thresholds
+        return bool(self.levels or (any(given.values()) if isinstance(given, dict) else given))
+
+
+@dataclass
+class Record:
+    """The outcome of one valid time or run, as rows of plain values under `COLUMNS`.
+
+    A day on which any method fails has no scores at all, so that all methods keep the same cases.
+    `values` has an array for each row of `kept`, or one for them all.
+    """
+
+    daily: list[Any] = field(default_factory=list)
+    ranks: list[Any] = field(default_factory=list)
+    parameters: list[Any] = field(default_factory=list)
+    failures: list[Any] = field(default_factory=list)
+    warnings: list[Any] = field(default_factory=list)
+    moments: list[Any] = field(default_factory=list)
+    kept: list[Any] = field(default_factory=list)
+    values: list[np.ndarray] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Kept:
+    """`rows` has the columns `record.KEPT`. Each row owns the next `cases` of the `values`."""
+
+    rows: pd.DataFrame
+    values: np.ndarray
+
+    @cached_property
+    def _starts(self) -> np.ndarray:
+        return (self.rows["cases"].cumsum() - self.rows["cases"]).to_numpy()
+
+    def values_of(self, rows: pd.DataFrame) -> np.ndarray:
+        """Return the values of a selection of the rows, one after another."""
+        sizes = rows["cases"].to_numpy()
+        shifts = self._starts[rows.index] - (sizes.cumsum() - sizes)
+        return self.values[shifts.repeat(sizes) + np.arange(sizes.sum())]
+
 
 KEYS = ["method", "group", "statistic", "score", "threshold", "level"]
 ROOTS = ("rmse", "root_mean_variance")  # the scores that are pooled as squares

@@ -14,8 +14,8 @@ from spatialpp.data.cases import Cases
 from spatialpp.distributions import Distribution
 from spatialpp.errors import DataError, OptionError, listing
 from spatialpp.margins import EMOS
-from spatialpp.spatial import layer_correlation
-from spatialpp.spatial.separable import Separable
+from spatialpp.spatial.gaussian import Separable
+from spatialpp.spatial.normal_scores import estimate, scores_by_run
 from spatialpp.spatial.wrapper import check_margin, normal_scores
 
 
@@ -119,8 +119,8 @@ class CopulaEMOS(IndependentEMOS):
     def estimate_across(self, layers: Sequence[Sequence[Layer]]) -> xr.Dataset:
         """Estimate the correlation between the quantities."""
         scores = [[normal_scores(o.method, o.parameters, o.cases) for o in row] for row in layers]
-        tables = layer_correlation.scores_by_run(layers, scores)
-        return xr.Dataset(layer_correlation.estimate(*tables, "quantity"))
+        tables = scores_by_run(layers, scores)
+        return xr.Dataset(estimate(*tables, "quantity"))
 
     def coupling(self, parameters: xr.Dataset) -> Coupling:
         """Return the copula."""

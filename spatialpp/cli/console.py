@@ -140,8 +140,8 @@ def prepare_picture(path: Path, *inputs: Path) -> None:
     """Check the name of a picture before any work is done, and draw without a screen."""
     import matplotlib
 
-    from spatialpp.data.files import check_writable
     from spatialpp.errors import check_choice
+    from spatialpp.io.files import check_writable
 
     check_choice("picture format", path.suffix.lower(), [".png", ".pdf", ".svg", ".jpg"])
     check_writable(path, *inputs)
@@ -152,7 +152,7 @@ def save_picture(figure: Any, path: Path) -> None:
     """Write a figure, whole or not at all, and close it."""
     import matplotlib.pyplot as plt
 
-    from spatialpp.data.files import replacing
+    from spatialpp.io.files import replacing
 
     with replacing(path) as temporary:
         figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=130)

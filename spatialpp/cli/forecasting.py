@@ -26,8 +26,8 @@ def forecast(
     days: flags.Days = None,
 ) -> None:
     """Train on the days before a valid time, and write calibrated fields or a summary for it."""
-    from spatialpp.data.groups import resolve_groups
     from spatialpp.data.windows import at_time
+    from spatialpp.io.groups import resolve_groups
 
     products.check(*reader.inputs(data), *parsing.option_files(option))
     options = parsing.method_options(option)
@@ -54,7 +54,7 @@ def fit(
     output: flags.Output = Path("model.nc"),
 ) -> None:
     """Train a method, and save it for `predict`."""
-    from spatialpp.data.files import check_writable
+    from spatialpp.io.files import check_writable
 
     check_writable(output, *reader.inputs(data), *parsing.option_files(option))
     chosen = spp.method(method, **parsing.method_options(option))
@@ -87,8 +87,8 @@ def predict(
     ] = None,
 ) -> None:
     """Apply a saved fit to new forecasts, which need no observations."""
-    from spatialpp.data.reading.parts import VariableError
     from spatialpp.data.windows import at_time
+    from spatialpp.io.request import VariableError
 
     products.check(model, *reader.inputs(data))
     fitted = spp.load(model)

@@ -13,7 +13,7 @@ _SAVED_FIT = "climatology"
 
 def files_among(text: str | None) -> list[Path]:
     """Return the file that a flag such as --groups names, if it names one."""
-    from spatialpp.data.files import usable_path
+    from spatialpp.io.files import usable_path
 
     return [path] if text and (path := usable_path(text)).is_file() else []
 

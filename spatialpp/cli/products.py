@@ -86,8 +86,8 @@ class Products:
     def check(self, *inputs: Path) -> None:
         """Refuse what cannot be written, before any work is done."""
         from spatialpp.cluster import Cluster
-        from spatialpp.data.files import check_writable
-        from spatialpp.data.writing.results import is_csv
+        from spatialpp.io.files import check_writable
+        from spatialpp.io.writing import is_csv
 
         check_count("--fields", self.fields)
         self._numbers()
@@ -141,7 +141,7 @@ class Products:
         self, forecast: "spp.Forecast", groups: Any, contents: str, client: Any
     ) -> "xr.Dataset | None":
         from spatialpp.data import quantities
-        from spatialpp.data.writing.results import is_csv
+        from spatialpp.io.writing import is_csv
 
         sampling = {name: getattr(self, name) for name in ("dtype", "sampler", "neighbours")}
         sampling["scheduler"] = client

@@ -75,7 +75,7 @@ class Reader:
 
     def inputs(self, data: list[Path]) -> list[Path]:
         """Return every file that will be read."""
-        from spatialpp.data.reading.sources import paths_of
+        from spatialpp.io.request import paths_of
 
         return paths_of([*data, *(self.observations or []), *(self.stations or [])])
 
@@ -85,7 +85,7 @@ class Reader:
 
     def groups(self, text: str | None) -> Any:
         """Read the file of --groups in the data's encoding, or pass on the name of a column."""
-        from spatialpp.data.groups import read_groups
+        from spatialpp.io.groups import read_groups
 
         return next((read_groups(path, self.encoding) for path in files_among(text)), text)
 

@@ -25,6 +25,6 @@ def at_thresholds(
     """Fit a method of probabilities at --thresholds, unless --option has given it its own."""
     if "thresholds" in options or not (thresholds and method.gives.thresholds):
         return method
-    from spatialpp.backtesting import asked
+    from spatialpp.backtesting import thresholds as asked
 
     return asked.at_thresholds(method, asked.checked_thresholds(thresholds, archive), archive)

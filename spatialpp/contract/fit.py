@@ -11,7 +11,6 @@ import xarray as xr
 from spatialpp.contract import applying, layers, matching, storage
 from spatialpp.contract.forecast import Forecast, forecast_over
 from spatialpp.data import grids, layout, lazy, leads, quantities
-from spatialpp.data.files import PathLike
 from spatialpp.data.times import (
     LeadTimeLike,
     show_lead_time,
@@ -20,6 +19,7 @@ from spatialpp.data.times import (
     to_lead_time,
 )
 from spatialpp.errors import DataError, counted, listing, warn
+from spatialpp.io.files import PathLike
 from spatialpp.threads import single_threaded_blas
 
 if TYPE_CHECKING:

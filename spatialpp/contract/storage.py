@@ -14,8 +14,8 @@ import numpy as np
 import xarray as xr
 
 from spatialpp.contract.nesting import SEPARATOR, nest, unnest
-from spatialpp.data.files import PathLike, read_netcdf, write_netcdf
 from spatialpp.errors import FileError, OptionError, listing
+from spatialpp.io.files import PathLike, read_netcdf, write_netcdf
 from spatialpp.variogram.models import FAMILIES, CovarianceModel
 from spatialpp.version import __version__
 

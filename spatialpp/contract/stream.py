@@ -11,12 +11,12 @@ import xarray as xr
 
 from spatialpp.cluster import Cluster
 from spatialpp.contract.snapshot import Snapshot
-from spatialpp.data.groups import Groups, places_of_groups
 from spatialpp.data.layout import OUTER
 from spatialpp.data.times import show_lead_times
 from spatialpp.errors import OptionError, check_choice, check_flag, counted, listing, warn
 from spatialpp.fields import blocks
 from spatialpp.fields.samplers import Sampling
+from spatialpp.io.groups import Groups, places_of_groups
 from spatialpp.threads import single_threaded_blas, thread_count
 
 STATISTICS = {"min": np.min, "max": np.max, "mean": np.mean, "sum": np.sum}

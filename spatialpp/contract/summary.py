@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from spatialpp.contract.forecast import Forecast
-from spatialpp.data.groups import Groups
 from spatialpp.data.members import inclusive
 from spatialpp.errors import OptionError, check_choice, check_flag, check_numbers
 from spatialpp.fields.streams import Seed
+from spatialpp.io.groups import Groups
 
 Numbers: TypeAlias = float | Sequence[float]
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from spatialpp.data.reading.parts import Request
-from spatialpp.data.reading.tables.formats import only_frame
+from spatialpp.io.formats.detect import only_frame
+from spatialpp.io.request import Request
 
 
 def station_list(path: Path) -> pd.DataFrame:

@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from spatialpp.data.files import usable_path
 from spatialpp.datasets import registry
 from spatialpp.datasets.registry import Source
 from spatialpp.errors import FileError, counted
+from spatialpp.io.files import usable_path
 
 _PAUSES = (1.0, 3.0)  # seconds before the second and the third attempt
 _TIMEOUT = 20.0  # seconds of silence that end an attempt

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spatialpp.data.files import write_netcdf
-from spatialpp.data.reading.reader import read
 from spatialpp.datasets import dwd, registry
 from spatialpp.datasets.fetching import cache_folder, fetch_all, find, place_in_cache
 from spatialpp.datasets.r_tables import r_table
+from spatialpp.io.files import write_netcdf
+from spatialpp.io.read import read
 
 GROUPS = {
     "Saarland": ("460", "3545", "3904", "4336", "5029", "5433", "6217"),

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from spatialpp.data.reading.parts import Request
-from spatialpp.data.reading.tables.formats import only_frame
-from spatialpp.data.reading.tables.formats.found import ROW_NAMES
+from spatialpp.io.formats.base import ROW_NAMES
+from spatialpp.io.formats.detect import only_frame
+from spatialpp.io.request import Request
 
 
 def r_table(path: Path, name: str) -> pd.DataFrame:

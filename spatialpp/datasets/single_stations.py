@@ -3,10 +3,10 @@
 import pandas as pd
 import xarray as xr
 
-from spatialpp.data.reading.reader import read
-from spatialpp.data.reading.tables.columns import Columns
 from spatialpp.datasets.fetching import fetch
 from spatialpp.datasets.r_tables import r_table
+from spatialpp.io.names import Columns
+from spatialpp.io.read import read
 
 
 def magdeburg() -> xr.Dataset:

@@ -5,10 +5,10 @@ import warnings
 import numpy as np
 import xarray as xr
 
-from spatialpp.data.reading.reader import read
 from spatialpp.datasets.fetching import fetch
 from spatialpp.datasets.r_tables import r_table
 from spatialpp.errors import SpatialppWarning
+from spatialpp.io.read import read
 
 _MEMBERS = ["CMCG", "ETA", "GASP", "GFS", "JMA", "NGPS", "TCWB", "UKMO"]
 _GRID_COLUMNS = 92

@@ -14,13 +14,12 @@ import xarray as xr
 
 from spatialpp import distances
 from spatialpp.data import layout, leads, quantities
-from spatialpp.data.reading.parts import is_by_station
-from spatialpp.data.reading.reader import read, understand
-from spatialpp.data.reading.sources import Source
 from spatialpp.data.times import show_lead_time, show_time
 from spatialpp.errors import DataError, SpatialppWarning, check_choice, counted
 from spatialpp.inspection import screening
 from spatialpp.inspection.suitability import judge_methods, show_methods
+from spatialpp.io.read import read, understand
+from spatialpp.io.request import Source, is_by_station
 
 _SHOWN = 8
 

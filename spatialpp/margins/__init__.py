@@ -1,20 +1,20 @@
 """Methods that calibrate each station on its own."""
 
-from spatialpp.margins.adaptive.method import AdaptiveEMOS
-from spatialpp.margins.bayesian.kriged import KrigedQuantileRegression
-from spatialpp.margins.bayesian.regional import BayesianQuantileRegression
-from spatialpp.margins.bma.method import BMA
-from spatialpp.margins.climatology.samos import SAMOS
-from spatialpp.margins.climatology.smooth import SmoothClimatology
-from spatialpp.margins.emos.method import EMOS
-from spatialpp.margins.learners.boosted import BoostedEMOS
-from spatialpp.margins.learners.forest import DistributionalForest
+from spatialpp.margins.adaptive_emos import AdaptiveEMOS
+from spatialpp.margins.ar_emos import AREMOS, AREnsemble, corrected_ensemble
+from spatialpp.margins.bayesian.kriged_quantile_regression import KrigedQuantileRegression
+from spatialpp.margins.bayesian.quantile_regression import BayesianQuantileRegression
+from spatialpp.margins.bma import BMA
+from spatialpp.margins.boosted_emos import BoostedEMOS
+from spatialpp.margins.distributional_forest import DistributionalForest
+from spatialpp.margins.emos import EMOS
 from spatialpp.margins.logistic_regression import LogisticRegression
-from spatialpp.margins.mixture.method import Mixture
-from spatialpp.margins.quantiles.method import QuantileRegression
+from spatialpp.margins.mixture import Mixture
+from spatialpp.margins.quantile_regression import QuantileRegression
 from spatialpp.margins.references import LMF, BiasCorrected, Climatology, ErrorDressing, Raw
-from spatialpp.margins.series.autoregressive import AREMOS, AREnsemble, corrected_ensemble
-from spatialpp.margins.series.slp import SLP
+from spatialpp.margins.samos import SAMOS
+from spatialpp.margins.slp import SLP
+from spatialpp.margins.smooth_climatology import SmoothClimatology
 
 __all__ = [
     "AREMOS",

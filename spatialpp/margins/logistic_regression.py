@@ -11,7 +11,7 @@ from spatialpp.data.cases import Cases
 from spatialpp.data.members import inclusive
 from spatialpp.distributions.partial import Partial
 from spatialpp.errors import DataError, OptionError, check_numbers, counted, listing
-from spatialpp.margins.amounts import check_power
+from spatialpp.margins.checks import check_power
 from spatialpp.margins.regression.logistic_fit import fit_logistic
 from spatialpp.margins.regression.predictors import (
     Predictors,

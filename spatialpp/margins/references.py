@@ -11,7 +11,7 @@ from spatialpp.contract.dependence import WholeMembers
 from spatialpp.data.cases import Cases
 from spatialpp.distributions import Distribution, Normal
 from spatialpp.distributions.members import Ensemble
-from spatialpp.margins import bias
+from spatialpp.margins.checks import check_enough, corrected, error_size, fit_line, fit_member_lines
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,15 +63,15 @@ class BiasCorrected(Raw):
     def estimate(self, cases: Cases) -> xr.Dataset:
         """Fit the lines."""
         if cases.members is None:
-            return bias.fit_line(cases.mean, cases)
-        return bias.fit_member_lines(cases)
+            return fit_line(cases.mean, cases)
+        return fit_member_lines(cases)
 
     def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
         """Correct the members."""
         if cases.members is None:
             sd = abs(float(parameters.slope)) * np.sqrt(cases.variance)
-            return Normal(bias.corrected(parameters, cases.mean), sd)
-        return Ensemble.of(bias.corrected(parameters, cases.members))
+            return Normal(corrected(parameters, cases.mean), sd)
+        return Ensemble.of(corrected(parameters, cases.members))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,9 +85,9 @@ class ErrorDressing(Method):
 
     def estimate(self, cases: Cases) -> xr.Dataset:
         """Pool the errors of all stations."""
-        bias.check_enough(len(cases), 2)
+        check_enough(len(cases), 2)
         errors = cases.observation - cases.mean
-        bias.error_size(errors - errors.mean(), cases.observation)
+        error_size(errors - errors.mean(), cases.observation)
         return xr.Dataset(
             {
                 "bias": parameter(errors.mean(), "mean of observation minus ensemble mean"),
@@ -107,10 +107,10 @@ class LMF(Method):
 
     def estimate(self, cases: Cases) -> xr.Dataset:
         """Regress the observations on the mean, and the squared residuals on the variance."""
-        bias.check_enough(len(cases), 4)
-        found = bias.fit_line(cases.mean, cases)
-        residuals = cases.observation - bias.corrected(found, cases.mean)
-        least = 1e-6 * bias.error_size(residuals, cases.observation) ** 2
+        check_enough(len(cases), 4)
+        found = fit_line(cases.mean, cases)
+        residuals = cases.observation - corrected(found, cases.mean)
+        least = 1e-6 * error_size(residuals, cases.observation) ** 2
         design = np.column_stack([np.ones(len(cases)), cases.variance])
         c, d = optimize.nnls(design, residuals**2)[0]  # a variance must not turn negative
         return found.assign(
@@ -121,7 +121,7 @@ class LMF(Method):
     def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
         """Apply both lines."""
         c, d = float(parameters.variance_intercept), float(parameters.variance_slope)
-        return Normal(bias.corrected(parameters, cases.mean), np.sqrt(c + d * cases.variance))
+        return Normal(corrected(parameters, cases.mean), np.sqrt(c + d * cases.variance))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,8 +139,8 @@ class Climatology(Method):
     def estimate(self, cases: Cases) -> xr.Dataset:
         """Summarise the region, and each station."""
         observation = cases.observation
-        bias.check_enough(len(cases), 2)
-        bias.error_size(observation - observation.mean(), observation)
+        check_enough(len(cases), 2)
+        error_size(observation - observation.mean(), observation)
         table = cases.table(observation)
         own = np.fmax.reduce(table) > np.fmin.reduce(table)
         means, sds = np.nanmean(table[:, own], axis=0), np.nanstd(table[:, own], axis=0, ddof=1)

@@ -10,10 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from spatialpp import plot
-from spatialpp.backtesting.amounts import harms_above, is_amount
-from spatialpp.backtesting.headlines import by_quantity, column_titles
-from spatialpp.backtesting.ranking import is_idle
+from spatialpp.backtesting.ranking import by_quantity, column_titles, is_idle
 from spatialpp.backtesting.result import BacktestResult
+from spatialpp.backtesting.study import harms_above, is_amount
 from spatialpp.data.times import show_lead_time, show_time
 from spatialpp.data.windows import at_time
 from spatialpp.errors import SpatialppWarning

@@ -7,14 +7,24 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from spatialpp.backtesting import comparing, headlines
-from spatialpp.backtesting.amounts import is_amount
-from spatialpp.backtesting.ranking import is_idle, ranked
+from spatialpp.backtesting.comparison import at_lead_time
+from spatialpp.backtesting.ranking import (
+    VECTOR_LEGEND,
+    by_kind,
+    by_quantity,
+    column_titles,
+    counted_times,
+    has_vectors,
+    is_idle,
+    ranked,
+    vector_title,
+)
 from spatialpp.backtesting.result import BacktestResult
+from spatialpp.backtesting.study import is_amount
 from spatialpp.data import layout, quantities
-from spatialpp.data.files import PathLike, check_writable, replacing
 from spatialpp.data.times import show_lead_times, show_time
 from spatialpp.errors import check_flag, counted
+from spatialpp.io.files import PathLike, check_writable, replacing
 from spatialpp.report import figures, verification
 from spatialpp.report.cells import number, plain_table
 from spatialpp.report.pictures import titled
@@ -80,7 +90,7 @@ def write_report(result: BacktestResult, path: PathLike, *, above: bool | None =
         ),
         infinite=bool(np.isinf(result.scores["value"]).any()),
         ranking=_ranking_tables(ranking),
-        vectors=_vector_table(result, order) if headlines.has_vectors(result) else None,
+        vectors=_vector_table(result, order) if has_vectors(result) else None,
         runs=bool(result.lead_times),
         groups=groups,
         by_group={n: _ranking_tables(result.ranking(n)) for n in own_tables[:_MOST_GROUP_TABLES]},
@@ -122,7 +132,7 @@ def _facts(result: BacktestResult, data: Any) -> list[str]:
         f"{name} in {own or 'units not stated'}" for name, own in quantities.units(data).items()
     ]
     facts = [
-        f"{headlines.counted_times(result)} from {show_time(times[0])} to {show_time(times[-1])}",
+        f"{counted_times(result)} from {show_time(times[0])} to {show_time(times[-1])}",
         counted(int(cases), "station case"),
         f"lead time {show_lead_times(np.ravel(data.lead_time))}",
         ", ".join(units) if result.quantities else f"units {layout.units_of(data) or 'not stated'}",
@@ -136,8 +146,8 @@ def _facts(result: BacktestResult, data: Any) -> list[str]:
 def _verdicts(ranking: pd.DataFrame, tested: bool) -> list[dict[str, Any]]:
     """Say for each score who is best, and who cannot be told from the best."""
     verdicts = []
-    for quantity, own in headlines.by_quantity(ranking):
-        for title, scored in own.groupby(np.array(headlines.column_titles(own)), sort=False):
+    for quantity, own in by_quantity(ranking):
+        for title, scored in own.groupby(np.array(column_titles(own)), sort=False):
             rows = scored.dropna(subset="value").sort_values("value", kind="stable")
             if len(rows) < 2:
                 continue
@@ -159,13 +169,13 @@ def _is_best(rows: pd.DataFrame) -> pd.Series:
 
 def _ranking_tables(ranking: pd.DataFrame) -> dict[str | None, list[dict[str, Any]]]:
     return {
-        quantity: [_ranking_table(own) for own in headlines.by_kind(rows)]
-        for quantity, rows in headlines.by_quantity(ranking)
+        quantity: [_ranking_table(own) for own in by_kind(rows)]
+        for quantity, rows in by_quantity(ranking)
     }
 
 
 def _ranking_table(ranking: pd.DataFrame) -> dict[str, Any]:
-    titles = headlines.column_titles(ranking)
+    titles = column_titles(ranking)
     alone = ranking.groupby(np.array(titles))["value"].transform("count") < 2
     ranking = ranking.assign(best=_is_best(ranking) & ~alone, alone=alone)
     rows = []
@@ -182,8 +192,8 @@ def _ranking_table(ranking: pd.DataFrame) -> dict[str, Any]:
 
 def _vector_table(result: BacktestResult, order: list[str]) -> dict[str, Any]:
     table = result.vector_table().loc[order].drop(columns="cases")
-    columns = {headlines.vector_title(n): list(map(number, own)) for n, own in table.items()}
-    return plain_table(columns, order) | {"legend": headlines.VECTOR_LEGEND}
+    columns = {vector_title(n): list(map(number, own)) for n, own in table.items()}
+    return plain_table(columns, order) | {"legend": VECTOR_LEGEND}
 
 
 def _detail_tables(
@@ -194,7 +204,7 @@ def _detail_tables(
     scores = result.scores[result.scores["score"].isin(_STATION_SCORES)]
     scores = scores if quantity is None else scores[scores["quantity"] == quantity]
     for statistic, every in scores.groupby("statistic", sort=False):
-        rows = comparing.at_lead_time(every, None)
+        rows = at_lead_time(every, None)
         if rows["lead_time"].notna().any() or not statistic.startswith("station"):
             rows = rows[~rows["score"].isin(_NOT_MEANS)]
         if statistic == "station":  # the ranking has these

@@ -8,7 +8,7 @@ import numpy as np
 
 from spatialpp import plot
 from spatialpp.backtesting.result import BacktestResult
-from spatialpp.backtesting.verifying import USUAL_BINS, Verification, options_of
+from spatialpp.backtesting.verification import USUAL_BINS, Verification, options_of
 from spatialpp.errors import counted
 from spatialpp.plot.reliability import sharpness_bars
 from spatialpp.plot.studies import by_lead_time

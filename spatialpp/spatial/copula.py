@@ -17,16 +17,69 @@ from spatialpp.data.cases import Cases
 from spatialpp.distances import Positions
 from spatialpp.errors import DataError, OptionError
 from spatialpp.margins import EMOS
-from spatialpp.margins.emos.method import FamilyName, Slopes
+from spatialpp.margins.emos import FamilyName, Slopes
 from spatialpp.margins.regression.losses import Objective
-from spatialpp.spatial import blending, layer_correlation
-from spatialpp.spatial.gaussian_field import GaussianField
+from spatialpp.spatial.gaussian import GaussianField, Separable
 from spatialpp.spatial.geostatistical import Fitting, Geostatistical, Sill
-from spatialpp.spatial.latent import Scores
-from spatialpp.spatial.separable import Separable
+from spatialpp.spatial.normal_scores import Scores, estimate, scores_by_run
 from spatialpp.spatial.wrapper import Wrapper, normal_scores
 from spatialpp.variogram import CovarianceModel
 from spatialpp.variogram.pairs import ErrorFields
+
+_FOLDS = 5
+_MOST_STATIONS = 800  # more would not change the weight, only its cost
+_MOST_WEIGHT = 0.9
+
+
+def blend_loadings(errors: np.ndarray) -> np.ndarray:
+    """Scale errors (time, station) so that their products over time are the empirical correlation.
+
+    Gaps become 0. A station's squares then sum to the share of the days that it has, so one with
+    a short history leans on the model more. Any such product is positive semi-definite.
+    """
+    errors = np.ascontiguousarray(errors)  # sums then round alike before and after saving
+    present, filled = ~np.isnan(errors), np.nan_to_num(errors)
+    squares = np.sum(filled**2, axis=0)
+    return filled * np.sqrt(present.mean(axis=0) / np.where(squares > 0, squares, np.inf))
+
+
+def best_weight(
+    errors: np.ndarray,
+    times: np.ndarray,
+    lead_time: np.timedelta64,
+    model: CovarianceModel,
+    positions: Positions,
+) -> float:
+    """Return the weight of the empirical correlation that best predicts days that it did not see.
+
+    Runs of days are held out in turn, with a lead time on either side. The weight minimises the
+    squared error of the pairs' correlations, and close pairs count most, because roads and
+    catchments are made of them.
+    """
+    some = np.argsort(positions.points[:, 0], kind="stable")[
+        :: -(-len(positions) // _MOST_STATIONS)
+    ]
+    errors = errors[:, some]
+    fitted = np.triu(model._upper_correlation(positions.take(some)), 1)
+    gain = cost = 0.0
+    for fold in np.array_split(np.arange(len(times)), min(_FOLDS, len(times))):
+        apart = (times <= times[fold[0]] - lead_time) | (times >= times[fold[-1]] + lead_time)
+        apart[fold] = False
+        if apart.sum() < 3:
+            continue
+        kept, held = blend_loadings(errors[apart]), errors[fold]
+        unexplained = np.maximum(1 - np.sum(kept**2, axis=0), 0)
+        change = kept.T @ kept - fitted * (1 - np.sqrt(np.outer(unexplained, unexplained)))
+        # For a close pair, 1 - difference^2 / 2 shows the correlation better than a product.
+        present, filled = (
+            1.0 * ~np.isnan(held),
+            np.nan_to_num(held) / np.sqrt(np.nanmean(errors**2)),
+        )
+        days, squares = present.T @ present, (filled**2).T @ present
+        seen = days + filled.T @ filled - (squares + squares.T) / 2
+        gain += np.sum(fitted**2 * change * (seen - days * fitted))
+        cost += np.sum(fitted**2 * change**2 * days)
+    return float(np.clip(gain / cost, 0, _MOST_WEIGHT)) if cost > 0 else 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,7 +173,7 @@ class Spatial(Wrapper, OneField):
             [cast(Spatial, own.method)._scores(own.parameters, own.cases) for own in row]
             for row in layers
         ]
-        (table, dry), cases = layer_correlation.scores_by_run(layers, errors), layers[-1][0].cases
+        (table, dry), cases = scores_by_run(layers, errors), layers[-1][0].cases
         used = np.isin(cases.station_labels, table.past_station)
         positions = distances.positions(cases.data, used).take(used)
         fields, marks = (own.values.reshape(-1, len(positions)) for own in (table, dry))
@@ -128,7 +181,7 @@ class Spatial(Wrapper, OneField):
         scores = Scores(fields, marks).take(rows)
         found = xr.Dataset(
             self._covariance_parameters([ErrorFields.of(scores.values, positions, scores.dry)])
-            | layer_correlation.estimate(table, dry, "lead_time", "quantity")
+            | estimate(table, dry, "lead_time", "quantity")
         )
         if not self.blend:
             return found
@@ -148,7 +201,7 @@ class Spatial(Wrapper, OneField):
         weight = self.blend or 0.0
         if weight == "auto":
             model = self.covariance(parameters)
-            weight = blending.best_weight(past.values, times, lead_time, model, positions)
+            weight = best_weight(past.values, times, lead_time, model, positions)
         meaning = "weight of the training errors' own correlation"
         past = past.assign_attrs(long_name="standardised training errors")
         return parameters.assign(past_errors=past, blend=parameter(float(weight), meaning))
@@ -162,7 +215,7 @@ class Spatial(Wrapper, OneField):
         loadings = None
         if self.blend:
             past = parameters.past_errors.reindex(past_station=cases.station_labels).values
-            loadings = np.sqrt(float(parameters.blend)) * blending.loadings(past)
+            loadings = np.sqrt(float(parameters.blend)) * blend_loadings(past)
         return GaussianField(self.covariance(parameters), cases.positions(), loadings)
 
     def _error_fields(self, parameters: xr.Dataset, cases: Cases) -> ErrorFields:

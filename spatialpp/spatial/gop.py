@@ -9,7 +9,7 @@ from spatialpp.contract import Needs
 from spatialpp.data.cases import Cases
 from spatialpp.distributions import Distribution, Normal
 from spatialpp.errors import DataError, OptionError, listing, suggestion
-from spatialpp.margins import bias
+from spatialpp.margins.checks import corrected, error_size, fit_line
 from spatialpp.spatial.copula import OneField
 from spatialpp.variogram.pairs import ErrorFields
 
@@ -54,18 +54,18 @@ class GOP(OneField):
 
     def estimate(self, cases: Cases) -> xr.Dataset:
         """Fit the bias correction, and then the covariance of its residuals."""
-        parameters = bias.fit_line(self._forecast(cases), cases)
+        parameters = fit_line(self._forecast(cases), cases)
         errors = self._error_fields(parameters, cases)
         return parameters.assign(self._covariance_parameters([errors]))
 
     def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
         """Return normals around the corrected forecast."""
         sd = np.full(len(cases), np.sqrt(self.covariance(parameters).sill))
-        return Normal(bias.corrected(parameters, self._forecast(cases)), sd)
+        return Normal(corrected(parameters, self._forecast(cases)), sd)
 
     def _error_fields(self, parameters: xr.Dataset, cases: Cases) -> ErrorFields:
-        residuals = cases.observation - bias.corrected(parameters, self._forecast(cases))
-        bias.error_size(residuals, cases.observation)
+        residuals = cases.observation - corrected(parameters, self._forecast(cases))
+        error_size(residuals, cases.observation)
         return ErrorFields.of(cases.table(residuals), cases.positions())
 
     def _forecast(self, cases: Cases) -> np.ndarray:

@@ -18,7 +18,7 @@ from spatialpp.fields.blocks import Fill
 from spatialpp.fields.samplers import Sampling
 from spatialpp.fields.streams import Stream
 from spatialpp.kernels.blocks import order_by_rank
-from spatialpp.spatial import layer_correlation
+from spatialpp.spatial.normal_scores import by_run
 from spatialpp.spatial.wrapper import Wrapper, normal_scores
 
 Form = Literal["random", "quantile", "transformation"]
@@ -107,7 +107,7 @@ class Schaake(Wrapper):
             [cast(Schaake, own.method)._template_values(own.parameters, own.cases) for own in row]
             for row in layers
         ]
-        template = layer_correlation.by_run(layers, values)
+        template = by_run(layers, values)
         whole = template.notnull().any("past_station").all(["lead_time", "quantity"]).values
         if whole.sum() >= max(len(whole) / 2, 2):
             template = template[whole]

@@ -10,7 +10,7 @@ from spatialpp.contract import Gives, Method, Needs
 from spatialpp.data.cases import Cases
 from spatialpp.distributions import Distribution
 from spatialpp.errors import OptionError
-from spatialpp.spatial.latent import Scores
+from spatialpp.spatial.normal_scores import Scores
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@ import pytest
 
 import spatialpp as spp
 from spatialpp.backtesting import running
-from spatialpp.data.writing.csv_text import as_text
+from spatialpp.io.writing import as_text
 
 TABLES = ("scores", "daily", "ranks", "parameters", "failures", "warnings")
 OPTIONS = {

@@ -15,7 +15,7 @@ from scipy import stats
 from typer.testing import CliRunner
 
 import spatialpp as spp
-from spatialpp.backtesting.kept import Kept
+from spatialpp.backtesting.tables import Kept
 from spatialpp.cli import app
 from spatialpp.distributions import Normal
 

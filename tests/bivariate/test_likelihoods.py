@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
-from spatialpp.bivariate.em import BivariateMixture
-from spatialpp.bivariate.regression import BivariateRegression
+from spatialpp.bivariate.bma import BivariateMixture
+from spatialpp.bivariate.emos import BivariateRegression
 from spatialpp.datasets.wind_and_temperature import simulate_wind_and_temperature
 
 MEMBERSHIP = np.eye(3)[[0, 1, 1, 2]]

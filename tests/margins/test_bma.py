@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 import spatialpp as spp
-from spatialpp.margins.bma.em import MixtureLikelihood
+from spatialpp.margins.bma_em import MixtureLikelihood
 
 
 def mixture_errors(seed, cases=400, gaps=0.0, weights=(0.5, 0.3, 0.15, 0.05)):

@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import spatialpp as spp
-from spatialpp.margins.bma.gamma_em import GammaLikelihood
+from spatialpp.margins.bma_em import GammaLikelihood
 
 each_family = pytest.mark.parametrize("family", ["gamma", "gamma0"])
 

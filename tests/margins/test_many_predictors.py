@@ -15,10 +15,8 @@ from sklearn.tree import DecisionTreeRegressor
 import spatialpp as spp
 from spatialpp.data.cases import Cases
 from spatialpp.errors import MissingExtraError, SpatialppWarning
-from spatialpp.margins.learners.boosted import BoostedEMOS
-from spatialpp.margins.learners.boosting import time_folds
-from spatialpp.margins.learners.forest import DistributionalForest
-from spatialpp.margins.learners.trees import grow
+from spatialpp.margins.boosted_emos import BoostedEMOS, time_folds
+from spatialpp.margins.distributional_forest import DistributionalForest, grow
 
 DIMS, DAY = ("time", "station"), np.timedelta64(1, "D")
 LAWS = {"censored-normal": stats.norm, "censored-logistic": stats.logistic, "normal": stats.norm}

@@ -7,8 +7,7 @@ import xarray as xr
 from scipy import special, stats
 
 import spatialpp as spp
-from spatialpp.margins.mixture.method import Mixture
-from spatialpp.margins.mixture.positive_fit import fit_pareto, pareto_loss
+from spatialpp.margins.mixture import Mixture, fit_pareto, pareto_loss
 
 pytestmark = pytest.mark.filterwarnings("ignore:The .* link function does not respect")
 FAMILIES = ["gamma", "log-normal", "inverse-gaussian"]

@@ -7,8 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, special
 
-from spatialpp.margins.quantiles.censored_fit import fit_censored
-from spatialpp.margins.quantiles.exact_fit import fit_quantiles
+from spatialpp.margins.quantile_regression import fit_censored, fit_quantiles
 
 
 def loss(line, x, y, level):

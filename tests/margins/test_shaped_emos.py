@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import optimize, stats
 
 import spatialpp as spp
-from spatialpp.margins.emos import shape_losses
+from spatialpp.margins.emos_censored import of_censored_gamma, of_censored_gev
 
 PLANTED = {
     "censored-gamma": {
@@ -124,10 +124,10 @@ def test_another_optimiser_finds_nothing_better_on_another_librarys_score(family
 def test_derivatives_equal_differences_of_the_loss(family, objective):
     y = np.array([[0, 0, 0.3, 2, 6]])
     if family == "censored-gamma":
-        loss = shape_losses.of_censored_gamma(objective)
+        loss = of_censored_gamma(objective)
         point = np.array([[0.2, 1.4, 1.2, 8, 2], [1, 0.7, 1.5, 0.5, 2], [0.6, 0.4, 1, 5, 0.1]])
     else:
-        loss = shape_losses.of_censored_gev(objective)
+        loss = of_censored_gev(objective)
         point = np.array([[-0.5, 1, 0.2, 3, 2], [1, 0.7, 1.5, 0.9, 2], [0.3, 0, -0.2, 0.05, 0.1]])
     found = loss(y, *point[:, None])
     for i, step in enumerate(1e-4 * np.eye(3)[:, :, None]):

@@ -7,7 +7,7 @@ from scipy import optimize
 import spatialpp as spp
 from spatialpp.data import leads
 from spatialpp.distributions import Normal
-from spatialpp.margins.series.pool_tuning import tune
+from spatialpp.margins.slp import tune
 
 QUICK = {"margins": (spp.method("error-dressing"), spp.AREMOS()), "windows": (10, 20)}
 WIND = spp.method("truncated-emos"), spp.EMOS(family="log-normal")

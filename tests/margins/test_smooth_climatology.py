@@ -6,9 +6,8 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import spatialpp as spp
-from spatialpp.margins.climatology.additive import Design
-from spatialpp.margins.climatology.smooth import SmoothClimatology
-from spatialpp.margins.climatology.smoothness import cross_validated
+from spatialpp.margins.regression.additive import Design, cross_validated
+from spatialpp.margins.smooth_climatology import SmoothClimatology
 
 
 def network(stations, days, seed, step=1):
@@ -79,7 +78,7 @@ def test_leaving_stations_out_keeps_most_of_their_quirks_from_new_places(monkeyp
         return np.mean([fit.predict(new).mean().std() for fit in fits])
 
     found = false_pattern()
-    monkeypatch.setattr("spatialpp.margins.climatology.climate._STATION_FOLDS", 1)
+    monkeypatch.setattr("spatialpp.margins.smooth_climatology._STATION_FOLDS", 1)
     assert found < false_pattern() / 2
 
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 import spatialpp as spp
-from spatialpp.spatial.latent import Scores, as_noisy_values
+from spatialpp.spatial.normal_scores import Scores, as_noisy_values
 from spatialpp.variogram import Exponential, censored
 
 TRUTH = Exponential(nugget=0.1, partial_sill=0.9, range=80)

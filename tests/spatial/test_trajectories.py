@@ -9,7 +9,7 @@ from scipy import stats
 
 import spatialpp as spp
 from spatialpp.contract.training import Trainer
-from spatialpp.spatial import layer_correlation
+from spatialpp.spatial.normal_scores import estimate
 
 HOUR = np.timedelta64(1, "h").astype("timedelta64[ns]")
 STATIONS, RUNS = 16, 150
@@ -161,9 +161,7 @@ def test_any_scores_with_gaps_give_a_valid_correlation(seed, leads, days, gaps):
     scores = rng.normal(size=(days, leads, 1, 2)).cumsum(axis=1)
     scores[rng.random(scores.shape) < gaps] = np.nan
     table = xr.DataArray(scores, dims=("past_time", "lead_time", "quantity", "past_station"))
-    matrix = layer_correlation.estimate(table, table > np.inf, "lead_time")[
-        "lead_time_correlation"
-    ].values
+    matrix = estimate(table, table > np.inf, "lead_time")["lead_time_correlation"].values
     np.testing.assert_allclose(np.diag(matrix), 1)
     np.testing.assert_allclose(matrix, matrix.T, atol=1e-14)
     assert np.linalg.eigvalsh(matrix)[0] > 1e-6
@@ -173,9 +171,7 @@ def test_shrinking_brings_a_short_sample_closer_to_a_planted_chain():
     truth = 0.85 ** np.abs(np.subtract.outer(*[np.arange(24)] * 2))
     scores = np.random.default_rng(1).multivariate_normal(np.zeros(24), truth, (25, 2))
     table = xr.DataArray(scores, dims=("past_time", "past_station", "lead_time"))
-    found = layer_correlation.estimate(table, table > np.inf, "lead_time")[
-        "lead_time_correlation"
-    ].values
+    found = estimate(table, table > np.inf, "lead_time")["lead_time_correlation"].values
     plain = np.corrcoef(scores.reshape(-1, 24).T)
     assert np.linalg.norm(found - truth) < 0.7 * np.linalg.norm(plain - truth)
 

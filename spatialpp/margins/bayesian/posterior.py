@@ -7,7 +7,7 @@ import xarray as xr
 from spatialpp import distances
 from spatialpp.contract import Fit
 from spatialpp.errors import DataError, OptionError
-from spatialpp.margins.bayesian.kriged import lines_at
+from spatialpp.margins.bayesian.kriged_quantile_regression import lines_at
 
 
 def posterior_draws(fit: Fit) -> xr.Dataset:

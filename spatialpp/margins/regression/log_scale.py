@@ -1,15 +1,20 @@
 """The regression of censored models: a location and a log scale, each with its own predictors."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal, get_args
 
 import numpy as np
 
+from spatialpp.distributions import Censored, Distribution, Normal
+from spatialpp.distributions.derivatives import Derivatives
 from spatialpp.distributions.laws import LAWS, LawName
-from spatialpp.margins.regression import links, losses
+from spatialpp.errors import OptionError, check_choice
+from spatialpp.margins.checks import check_power
+from spatialpp.margins.regression import losses
 from spatialpp.margins.regression.losses import Objective
-from spatialpp.margins.regression.scaling import Design, Response
-from spatialpp.margins.regression.terms import Regression, Term
+from spatialpp.margins.regression.solver import Design, Regression, Response, Term, exponential
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,7 @@ class LogScale:
         self._y = y = Response(np.maximum(observation, limit), weights, x, lower, centred=True)
         terms = [
             Term(x.values, lower),
-            Term(z.values, [-np.inf] * z.values.shape[1], links.exponential),
+            Term(z.values, [-np.inf] * z.values.shape[1], exponential),
         ]
         limits = np.where(weights > 0, y.convert(limit), -np.inf)
         self.regression = Regression(terms, [y.values, limits], weights)
@@ -98,3 +103,50 @@ class LogScale:
         level, scale_slopes = self._z.restore(of_scale)
         level += np.log(self._y.unit[:, 0])
         return Lines(self._y.origin + intercept, slopes, level, scale_slopes, optimum.converged)
+
+
+LatentFamily = Literal["normal", "censored-normal", "censored-logistic"]
+LAW_OF: dict[str, LawName] = {"censored-normal": "normal", "censored-logistic": "logistic"}
+USUAL_POWER = 0.5
+
+
+@dataclass(frozen=True)
+class Latent:
+    """The quantity's `power` follows the `law`, and is censored at `limit`."""
+
+    law: LawName
+    power: float
+    limit: float
+
+    @classmethod
+    def of(cls, family: LatentFamily, power: float | None) -> "Latent":
+        """Check the options of a method."""
+        check_choice("family", family, get_args(LatentFamily))
+        if power is not None:
+            check_power(power)
+        if family == "normal":
+            if power not in (None, 1):
+                raise OptionError(
+                    "power belongs to the censored families. "
+                    "Leave it out, or choose family='censored-normal'."
+                )
+            return cls("normal", 1.0, -math.inf)
+        return cls(LAW_OF[family], power or USUAL_POWER, 0.0)
+
+    @property
+    def censored(self) -> bool:
+        """Whether the quantity is an amount."""
+        return self.limit == 0
+
+    def loss(
+        self, y: np.ndarray, limit: np.ndarray | float, location: np.ndarray, log_scale: np.ndarray
+    ) -> Derivatives:
+        """Return the negative log-likelihood, with derivatives by the last two arguments."""
+        loss, scale = losses.censored(self.law, "likelihood"), exponential(log_scale)
+        return loss(y, limit, location, scale[0]).through(1, scale)
+
+    def distribution(self, location: np.ndarray, scale: np.ndarray) -> Distribution:
+        """Return the distributions of the quantity itself."""
+        if self.censored:
+            return Censored(location, scale, self.law, self.power)
+        return Normal(location, scale)

@@ -7,8 +7,7 @@ from scipy import special
 
 from spatialpp import newton
 from spatialpp.distributions.derivatives import Derivatives
-from spatialpp.margins.regression.scaling import Design
-from spatialpp.margins.regression.terms import Regression, Term
+from spatialpp.margins.regression.solver import Design, Regression, Term
 
 _INTERCEPT_SD, _SLOPE_SD = 10.0, 2.5  # of the normal prior, for standardised predictors
 

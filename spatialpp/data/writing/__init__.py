@@ -1,1 +1,0 @@
-"""Write results as NetCDF that follows the CF conventions, or as CSV."""

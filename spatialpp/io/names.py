@@ -1,0 +1,155 @@
+"""The names that people and tools give to columns."""
+
+import fnmatch
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
+from typing import TypeAlias
+
+from spatialpp.data.spelling import key as name_key
+from spatialpp.data.units import plain_units
+
+Columns: TypeAlias = Mapping[str, str | Sequence[str]]
+
+_BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
+
+# Spellings are compared in lower case, without spaces, punctuation or a bracketed unit.
+SPELLINGS = {
+    "time": "validtime validdate validdttm validdatetime validtimeutc valid vdate validitydate "
+    "validitytime verificationtime verificationdate targettime targetdate datetime datetimeutc "
+    "date dates dateutc timestamp messdatum datum zeitstempel yyyymmddhh yyyymmdd obstime obsdate "
+    "observationtime observationdate time timeutc",
+    "time_of_day": "timeofday validhour hour hourutc hh uhrzeit stunde",
+    "issue_time": "issuetime issuedate issued forecastreferencetime referencetime reftime inittime "
+    "initdate init initialtime initializationtime initialisationtime idate basetime basedate "
+    "runtime rundate fcstdttm fcdate datadate datatime",
+    "issue_time_of_day": "issuetimeofday issuehour inithour runhour cycle fcstcycle",
+    "year": "year yyyy yr jahr",
+    "month": "month monat",
+    "day": "day dd dayofmonth",
+    "minute": "minute",
+    "lead_time": "leadtime forecastperiod lead leadtimeh leadtimehours leadh leadhour leadhours "
+    "leaddays leadtimedays forecasthour fhour fhr horizon forecaststep step",
+    "station": "stationid stationsid sid wmoid stid stnid siteid locationid stationcode "
+    "stationnumber stationno metofficesiteid station stn wmo icao site location id spotindex",
+    "member": "member realization realisation ensemblemember ensmember memberid mbr "
+    "perturbationnumber number",
+    "member_group": "membergroup",
+    "quantity": "variable parameter param quantity element shortname",
+    "units": "units unit quantityunits",
+    "forecast": "forecast fcst fc",
+    "forecast_mean": "forecastmean ensemblemean ensmean ensm fcmean mean",
+    "forecast_sd": "forecastsd ensemblesd enssd enss ensstd ensspread fcsd sd std stdev stddev "
+    "spread",
+    "observation": "observation observations observed obs measured measurement",
+    "latitude": "latitude lat stationlatitude stationlat geobreite geogrbreite breite",
+    "longitude": "longitude lon long lng stationlongitude stationlon geolaenge geogrlaenge laenge",
+    "x": "x easting projectionxcoordinate",
+    "y": "y northing projectionycoordinate",
+    "altitude": "altitude elevation elev alt altitudem elevationm stationaltitude stationelevation "
+    "stationheight stationshoehe height",
+    "station_name": "stationname stationsname sitename name",
+    "region": "region state bundesland",
+}
+RANKED = {role: spellings.split() for role, spellings in SPELLINGS.items()}
+TIME_ROLES = ("time", "issue_time", "year", "month", "day")
+VALUE_ROLES = ("forecast", "forecast_mean", "forecast_sd", "observation")
+_NUMBER_ROLES = (*VALUE_ROLES, "latitude", "longitude", "x", "y", "altitude")
+_ROLES = {spelling: role for role, spellings in RANKED.items() for spelling in spellings}
+_UNITS = re.compile(
+    r"(?i)(\d[\d./]* ?)?((°|deg(rees?)?)[ _]?\w*|[KCF%℃℉]|kelvin|celsius|fahrenheit|[mck]?m|"
+    r"in(ch)?|ft|feet|(kilo)?met(re|er)s?|[hk]?Pa|mb(ar)?|kts?|kn(ots)?|mph|"
+    r"[a-z][a-z .*^]{0,8}(/[a-z]\w?\w?|-[12]).{0,12})"
+)
+
+
+@lru_cache(maxsize=4096)
+def bracketed(name: str) -> str | None:
+    """Return what a column's name has in brackets at its end, as in 'obs (K)'."""
+    return match[1].strip() if (match := _BRACKETS.search(name)) else None
+
+
+def unbracketed(name: str) -> str:
+    """Return a column's name without that."""
+    return _BRACKETS.sub("", name)
+
+
+def key(name: str) -> str:
+    """Reduce a column name to what is compared."""
+    return name_key(unbracketed(name[:300]))
+
+
+def role_of(spelling: str) -> str | None:
+    """Return the role that a key usually has."""
+    return _ROLES.get(spelling)
+
+
+def is_unit(text: str) -> bool:
+    """Whether a remark on a column is a unit."""
+    return text.lower() not in ("", "n/a") and bool(
+        _UNITS.fullmatch(text) or plain_units(text) != text
+    )
+
+
+def by_station_option(role: str) -> str:
+    """Word the option for a table with a column of forecasts or observations for each station."""
+    return f"columns={{'{role}_by_station': '*'}}"
+
+
+def if_stations(role: str) -> str:
+    """Word a further remedy, for columns that may be stations."""
+    return f" If they are stations, say so with {by_station_option(role)}."
+
+
+def as_list(names: str | Sequence[str]) -> list[str]:
+    """Return the one name or the several names of an entry of `columns=`."""
+    return [names] if isinstance(names, str) else [str(name) for name in names]
+
+
+def is_pattern(name: str) -> bool:
+    """Whether a name stands for several."""
+    return "*" in name or "?" in name
+
+
+def matching(name: str, available: Iterable[str]) -> list[str]:
+    """Return the columns that the user means by a name, or by a pattern such as 'ens*'."""
+    available = list(available)
+    if name in available:
+        return [name]
+    if is_pattern(name):
+        return [n for n in available if fnmatch.fnmatchcase(n.casefold(), name.casefold())]
+    alike = [n for n in available if n.casefold() == name.strip().casefold()]
+    return alike or [n for n in available if key(n) == key(name) != ""]
+
+
+class Vocabulary:
+    """The usual names, and the user's own from `columns=`."""
+
+    def __init__(self, columns: Columns, date_format: str | None = None):
+        self._date_format = date_format
+        self._own = [(name, role) for role, names in columns.items() for name in as_list(names)]
+        self._wide = not isinstance(columns.get("member", ""), str) or any(
+            role == "member" and "*" in name for name, role in self._own
+        )
+
+    def role(self, name: str) -> str | None:
+        """Return the role that a name suggests, before any cell has been seen."""
+        own = (role for given, role in self._own if matching(given, [name]))
+        return next(own, None) or role_of(key(name))
+
+    def knows(self, name: str) -> bool:
+        """Whether a name marks its line as the header."""
+        return self.role(name) is not None or bool(
+            re.search(r"(?i)(mbr|member|\.)\d+$", name) and name[0].isalpha()
+        )
+
+    def is_wide_member(self, name: str) -> bool:
+        """Whether `columns=` lists the name among the members."""
+        return self._wide and self.role(name) == "member" and role_of(key(name)) != "member"
+
+    def is_label(self, name: str) -> bool:
+        """Whether a column must stay text, so that it keeps its leading zeros."""
+        role = self.role(name)
+        if role == "time" and "date" in key(name) and self._date_format is None:
+            return False  # digits alone then start with the year
+        return not name or not (role in (None, *_NUMBER_ROLES) or self.is_wide_member(name))

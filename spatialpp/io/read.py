@@ -1,0 +1,510 @@
+"""The front door for data."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal, Protocol, TypeAlias, get_args
+
+import numpy as np
+import xarray as xr
+
+from spatialpp.data import grids, layout, leads, quantities
+from spatialpp.data.lazy import in_memory
+from spatialpp.data.spelling import key, label_text
+from spatialpp.data.times import LeadTimeLike, show_lead_time, to_lead_time
+from spatialpp.data.units import Units, in_common_units, only_one_is_kelvin
+from spatialpp.errors import (
+    DataError,
+    OptionError,
+    check_choice,
+    check_flag,
+    check_number,
+    listing,
+    one_or_several,
+    suggestion,
+    warn,
+)
+from spatialpp.io.arrays import is_labelled, read_labelled
+from spatialpp.io.interpolation import Interpolator
+from spatialpp.io.joining import join, side_by_side
+from spatialpp.io.names import SPELLINGS, Columns
+from spatialpp.io.request import BY_STATION, Lacking, Part, Request, Source, VariableError, items_of
+from spatialpp.io.tables import Waiting, read_tables, read_waiting
+from spatialpp.io.tables.wide_by_station import columns_called
+
+_ROLES = ("forecast", "observation")
+
+
+class Understood(Protocol):
+    """Sources that have been understood, but not yet joined."""
+
+    @property
+    def parts(self) -> list[Part]:
+        """What each source gave."""
+
+    def joined(self) -> xr.Dataset:
+        """Return one checked Dataset."""
+
+
+def variable_names(variable: object) -> tuple[str, ...]:
+    """Check `variable=`, and return its names."""
+    if variable is None or isinstance(variable, str):
+        return () if variable is None else (variable,)
+    listed = isinstance(variable, Iterable) and not isinstance(variable, Mapping)
+    names = list(getattr(variable, "values", variable)) if listed else []  # type: ignore[call-overload]
+    if not names or not all(isinstance(name, str) and name.strip() for name in names):
+        raise OptionError(f"variable= takes a name or a list of names, not {variable!r}.")
+    if len(set(map(key, names))) < len(names):
+        raise OptionError(f"variable= names one of {listing(names)} twice. Give each once.")
+    return tuple(map(str, sorted(names) if isinstance(variable, set) else names))
+
+
+@dataclass(frozen=True)
+class Several:
+    """The reading of each quantity."""
+
+    readings: dict[str, Understood]
+
+    @classmethod
+    def of(
+        cls, names: tuple[str, ...], understand: Callable[..., Understood], **options: Any
+    ) -> "Several":
+        """Call `understand` for each name. A source may lack some of them, but not all."""
+        units = _by_quantity("units", options.pop("units", None), names)
+        rates = options.pop("lapse_rate", None)
+        if rates is not None and not isinstance(rates, Mapping):
+            raise OptionError(
+                "One lapse rate cannot suit several quantities. Say which it is for, as in "
+                f"lapse_rate={{{names[0]!r}: {rates}}}."
+            )
+        rates = _by_quantity("lapse_rate", rates, names)
+        readings: dict[str, Understood] = {}
+        lacking: dict[str, Lacking] = {name: {} for name in names}
+        for name in names:
+            own = {"units": units[name], "lapse_rate": rates[name], "lacking": lacking[name]}
+            own["others"] = tuple(other for other in names if other != name)
+            with quantities.naming(name):
+                readings[name] = understand(variable=name, **own, **options)
+        for source, error in lacking[names[0]].items():
+            if all(source in own for own in lacking.values()):
+                raise error
+        for name, reading in readings.items():
+            _check_found(reading.parts, lacking[name])
+        return cls(readings)
+
+    @property
+    def parts(self) -> list[Part]:
+        """What each source gave, with the meanings that its columns have for any quantity."""
+        by_source: dict[tuple[str, tuple[str, ...]], dict[str, Part]] = {}
+        for name, reading in self.readings.items():
+            for part in reading.parts:
+                by_source.setdefault((part.source, tuple(sorted(part.understood))), {})[name] = part
+        merged = []
+        for parts in by_source.values():
+            first = next(iter(parts.values()))
+            meanings = {column: _meaning(column, parts) for column in first.understood}
+            merged.append(replace(first, understood=meanings))
+        return merged
+
+    def joined(self) -> xr.Dataset:
+        """Return one checked Dataset, with the dimension `quantity`."""
+        parts = {}
+        for name, reading in self.readings.items():
+            with quantities.naming(name):
+                parts[name] = reading.joined()
+        return side_by_side(parts)
+
+
+def _by_quantity(option: str, value: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    """Give each quantity its entry of a mapping, or else the one value."""
+    if not isinstance(value, Mapping) or (option == "units" and set(value) <= set(_ROLES)):
+        return dict.fromkeys(names, value)
+    for name in value:
+        check_choice(f"quantity in {option}=", name, names)
+    return {name: value.get(name) for name in names}
+
+
+def _check_found(parts: list[Part], lacking: Lacking) -> None:
+    """Refuse a variable that was passed over in some sources, and found in no other."""
+    observed = any("observation" in part.data for part in parts)
+    forecast = any(layout.has_forecasts(part.data) for part in parts)
+    for (holds, _), error in lacking.items():
+        if not (observed if holds == "observations" else forecast or observed):
+            raise error
+
+
+def _meaning(column: str, parts: Mapping[str, Part]) -> str:
+    meanings = {name: part.understood[column] for name, part in parts.items()}
+    used = {name: text for name, text in meanings.items() if not text.startswith("left out")}
+    if len(set(meanings.values())) == 1 or not used:
+        return next(iter(meanings.values()))
+    return ", ".join(f"{text} ({name})" for name, text in used.items())
+
+
+_SAMPLED_TIMES = 8
+
+
+def check_values(data: xr.Dataset) -> None:
+    """Look for infinities and clashing scales. Of lazy data, only a few times are read."""
+    names = [name for name in layout.DIMENSIONS if name in data.variables]
+    loaded = all(in_memory(data.variables[name]) for name in names)
+    if not loaded:
+        dim = "time" if "time" in data.dims else "issue_time"
+        data = data[names].isel({dim: slice(None, None, 1 + data.sizes[dim] // _SAMPLED_TIMES)})
+        data = data.isel(lead_time=[0], missing_dims="ignore").compute()
+    if any(np.isinf(data.variables[name].values).any() for name in names):
+        for part in leads.split(grids.flattened(leads.check(data))):
+            for name in names:
+                layout.values_of(part, name)  # which says where
+    if "observation" not in names or not layout.has_forecasts(data):
+        return
+    forecast, observation = data.variables[names[0]], data.variables["observation"]
+    known = forecast.notnull()
+    known = known.any("member") if "member" in known.dims else known
+    if loaded and known.any() and observation.count() and not (known & observation.notnull()).any():
+        warn(
+            "No station has both a forecast and an observation at any time, so nothing can be "
+            "trained. Check their ids, their time zones, and that 'time' is the valid time."
+        )
+    _check_scales(_sample(forecast.values), _sample(observation.values), layout.units_of(data))
+
+
+def _check_scales(forecasts: np.ndarray, observations: np.ndarray, units: str | None) -> None:
+    if not len(forecasts) or not len(observations):
+        return
+    levels = [float(np.median(values)) for values in (forecasts, observations)]
+    if only_one_is_kelvin(levels[0], levels[1], units):
+        which = ["K", "degC"] if levels[0] > levels[1] else ["degC", "K"]
+        raise DataError(
+            f"The forecasts lie near {levels[0]:.4g} and the observations near {levels[1]:.4g}, so "
+            "only one of them can be in kelvin. State the units of each, as in "
+            f"units={{'forecast': {which[0]!r}, 'observation': {which[1]!r}}}."
+        )
+    spans = [np.ptp(np.quantile(values, [0.05, 0.95])) for values in (forecasts, observations)]
+    if len(observations) >= 100 and 0 < 8 * min(spans) < max(spans):
+        warn(
+            f"The forecasts span {spans[0]:.3g} but the observations {spans[1]:.3g}, so their "
+            "units may differ, or one may be in tenths. State the units of each with units=."
+        )
+
+
+def _sample(values: np.ndarray) -> np.ndarray:
+    """Return a few thousand of the values that are not missing, from all over the array."""
+    flat = values.ravel()
+    some = (
+        flat[np.random.default_rng(0).integers(flat.size, size=5000)] if flat.size > 5000 else flat
+    )
+    known = some[~np.isnan(some)]
+    return known if len(known) >= 500 else flat[~np.isnan(flat)]
+
+
+Interpolation: TypeAlias = Literal["bilinear", "nearest"]
+_BY_STATION = {f"{role}_by_station": role for role in BY_STATION}
+
+
+def read(
+    source: Source,
+    *,
+    observations: Source | None = None,
+    stations: Source | None = None,
+    lead_time: LeadTimeLike | Sequence[LeadTimeLike] | None = None,
+    variable: str | Sequence[str] | None = None,
+    vertical_level: float | str | None = None,
+    interpolation: Interpolation | None = None,
+    lapse_rate: float | Mapping[str, float] | None = None,
+    columns: Columns | None = None,
+    units: Units | Mapping[str, Units] | None = None,
+    member_groups: Mapping[str, object] | None = None,
+    missing: str | float | Iterable[str | float] = (),
+    repeated: Literal["average", "refuse"] = "average",
+    date_format: str | None = None,
+    encoding: str | None = None,
+    table: str | None = None,
+    lazy: bool = False,
+) -> xr.Dataset:
+    """Read an archive into the layout that every method takes, and check it.
+
+    Parameters
+    ----------
+    source
+        A file, a glob, a DataFrame, a Dataset or a DataArray, or a list of them. Files may be
+        text tables, Excel, Parquet, NetCDF, Zarr, GRIB, R data, harp's SQLite or DWD's archives,
+        and may be compressed. A lazy Dataset stays lazy.
+    observations, stations
+        Observations and a list of stations, in any of the same forms. They are joined to the
+        forecasts by id and valid time. A grid is interpolated to the stations of the list, or
+        else to those of the observations. Without either it stays a grid.
+    lead_time
+        Such as ``"48h"``. It states the lead time if the source does not. If the source has
+        several, one or a list selects among them, and by default all are read.
+    variable
+        The weather variable, if the source has several. A list reads those along the dimension
+        `quantity`. A source that has this dimension is read whole by default.
+    vertical_level
+        Which level, if it has several: ``850``, ``"surface"`` or ``"isobaricInhPa:850"``.
+    interpolation, lapse_rate
+        How a grid is taken to stations, as in `interpolate`. With several quantities, the lapse
+        rate is a mapping such as ``{"t2m": 6.5}``.
+    columns
+        Maps names of the layout to the source's own, as in ``{"observation": "t2m_obs"}``.
+        For a wide table, ``"member"`` maps to the member columns, as a list or a pattern.
+        For a table with a column for each station, ``"forecast_by_station"`` or
+        ``"observation_by_station"`` maps to those columns in the same way, such as ``"*"``. That
+        is not needed if the headings are the ids of another source.
+    units
+        The units of the result. Values in other stated units are converted, and those in none
+        are taken to be in these. A mapping such as ``{"forecast": "K", "observation": "degC"}``
+        states the units of each, and the result is in the forecast's. With several quantities, a
+        mapping gives either form for each, as in ``{"t2m": "degC"}``.
+    member_groups
+        Maps members to groups. The members of a group are exchangeable and share parameters.
+    missing
+        Marks for a missing value, besides the usual ones such as ``NA`` and ``-9999``.
+    repeated
+        What to do with a value that is given twice and differs. Averaging warns.
+    date_format
+        A `strptime` format, for dates that are ambiguous or unusual.
+    encoding
+        The encoding of a text file that is not Unicode.
+    table
+        The sheet, R object, SQL table or archive member, if a file has several.
+    lazy
+        Leave the values of a NetCDF file or a Zarr store on disk, as Dask arrays, until they are
+        needed. Other formats, and forecasts that come from several sources, are read whole.
+
+    Returns
+    -------
+    xarray.Dataset
+        `forecast` (time, station, member) and `observation` (time, station). With several lead
+        times, (issue_time, lead_time) stands in place of time. An id that is found at several
+        positions becomes several stations, with a warning. Several quantities add `quantity` as
+        the last dimension, and the coordinate `quantity_units`.
+    """
+    return understand(**locals()).joined()
+
+
+def understand(source: Source, *, variable: object = None, **options: Any) -> Understood:
+    """Take the arguments of `read`, and go through the sources for each quantity."""
+    names = variable_names(variable)
+    options["source"] = items_of(source)  # a wrong path is reported before anything is read
+    for name in ("observations", "stations"):  # an iterator would serve only the first quantity
+        options[name] = None if options.get(name) is None else items_of(options[name])
+    if len(names) < 2:
+        try:
+            return Reading.of(variable=next(iter(names), None), **options)
+        except VariableError as error:
+            if names or not error.quantities:
+                raise
+            names = error.quantities
+    return Several.of(names, Reading.of, **options)
+
+
+def interpolate(
+    grid: Source,
+    stations: Source,
+    *,
+    interpolation: Interpolation = "bilinear",
+    lapse_rate: float | None = None,
+) -> xr.Dataset:
+    """Interpolate a grid to stations. Those outside it get NaN, with a warning.
+
+    Parameters
+    ----------
+    grid
+        Forecasts on a grid, as `read` returns or accepts them.
+    stations
+        A list of ids and positions, in any form that `read` accepts, or an archive.
+    interpolation
+        ``"bilinear"``, which on an unstructured grid is linear in triangles, or ``"nearest"``.
+    lapse_rate
+        By how much the values fall with each km of altitude, in the grid's units: 6.5 for
+        temperature in the standard atmosphere. The grid and the stations need an `altitude`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The layout of `read`, with `station` in place of the grid's dimensions.
+    """
+    return read(grid, stations=stations, interpolation=interpolation, lapse_rate=lapse_rate)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Sources that have been understood, but not yet joined."""
+
+    parts: list[Part]
+    request: Request
+    units: Units | None
+    member_groups: Mapping[str, object]
+
+    @classmethod
+    def of(
+        cls,
+        source: Source,
+        *,
+        observations: Source | None = None,
+        stations: Source | None = None,
+        units: Units | None = None,
+        member_groups: Mapping[str, object] | None = None,
+        interpolation: Interpolation | None = None,
+        lapse_rate: float | None = None,
+        **options: Any,
+    ) -> "Reading":
+        """Take the arguments of `read`, for one variable."""
+        request = _request(observed_apart=observations is not None, **options)
+        _check_interpolation(interpolation, lapse_rate)
+        # The stations come first, so that no grid has to be kept in memory.
+        waiting: Waiting = []
+        lists = _parts(stations, replace(request, holds="stations"), None, waiting)
+        onto = Interpolator(lists, interpolation or "bilinear", lapse_rate)
+        observed = _parts(observations, replace(request, holds="observations"), onto, waiting)
+        onto.parts = lists or [part for part in observed if "station" in part.data.coords]
+        main = _parts(source, request, onto, waiting)
+        for holds, part in read_waiting(waiting, request, [*main, *observed, *lists]):
+            (observed if holds == "observations" else main).append(part)
+        parts = [*main, *observed, *lists]
+        if (interpolation or lapse_rate is not None) and not (onto.used or request.lacking):
+            raise OptionError(
+                "interpolation= and lapse_rate= take a grid to stations, but there is no "
+                + ("grid. Leave them out." if onto.parts else "station. Give some with stations=.")
+            )
+        return cls(parts, request, units, member_groups or {})
+
+    def joined(self) -> xr.Dataset:
+        """Return one checked Dataset."""
+        _check_columns_were_found(self.parts, self.request.columns)
+        _check_stations_were_found(self.parts, self.request)
+        parts = _at_lead_times(self.parts, self.request.lead_times)
+        alike = in_common_units([part.data for part in parts], self.units)
+        parts = [replace(p, data=_checked(d)) for p, d in zip(parts, alike, strict=True)]
+        data = join(parts, self.request)
+        check_values(data)
+        return _with_groups(data, self.member_groups) if self.member_groups else data
+
+
+def _request(
+    lead_time: Any = None, columns: Columns | None = None, missing: Any = (), **options: Any
+) -> Request:
+    if columns is not None and not isinstance(columns, Mapping):
+        raise OptionError(f"columns= takes a mapping such as {{'time': 'Tag'}}, not {columns!r}.")
+    for role in columns or {}:
+        check_choice("name in columns=", role, [*_BY_STATION, *SPELLINGS])
+    check_choice("repeated", options.get("repeated", "average"), ["average", "refuse"])
+    check_flag("lazy", options.get("lazy", False))
+    wanted = [] if lead_time is None else one_or_several(lead_time)
+    return Request(
+        columns={role: n for role, n in (columns or {}).items() if role not in _BY_STATION},
+        by_station={
+            _BY_STATION[role]: _headings(role, names)
+            for role, names in (columns or {}).items()
+            if role in _BY_STATION
+        },
+        lead_times=tuple(sorted({to_lead_time(getattr(x, "values", x)) for x in wanted})),
+        missing=(missing,) if isinstance(missing, str | int | float) else tuple(missing or ()),
+        **options,
+    )
+
+
+def _headings(role: str, names: object) -> tuple[str, ...]:
+    found = tuple(label_text(name) for name in one_or_several(getattr(names, "values", names)))
+    if not found or not all(found):
+        raise OptionError(
+            f"{role!r} in columns= takes a list of headings or a pattern such as '*', "
+            f"not {names!r}."
+        )
+    return found
+
+
+def _check_interpolation(interpolation: str | None, lapse_rate: float | None) -> None:
+    if interpolation is not None:
+        check_choice("interpolation", interpolation, get_args(Interpolation))
+    if lapse_rate is not None:
+        check_number("lapse_rate", lapse_rate)
+        if 0 < abs(lapse_rate) < 0.02:
+            warn(f"lapse_rate= is per km. If {lapse_rate:g} is per m, give {1000 * lapse_rate:g}.")
+
+
+def _parts(
+    source: Source | None, request: Request, onto: Interpolator | None, waiting: Waiting
+) -> list[Part]:
+    parts, tables = [], []
+    for item in [] if source is None else items_of(source):
+        if isinstance(item, xr.Dataset) or (isinstance(item, Path) and is_labelled(item)):
+            with request.passing_over(item if isinstance(item, Path) else id(item)):
+                parts += read_labelled(item, request, onto if onto and onto.parts else None)
+        else:
+            tables.append(item)
+    return parts + (read_tables(tables, request, waiting) if tables else [])
+
+
+def _check_columns_were_found(parts: Sequence[Part], columns: Columns) -> None:
+    """Each reader passes over a name that it lacks, since another source may have it."""
+    known = [name for part in parts for name in part.understood]
+    plain = {key(name) for name in known}
+    for role, wanted in columns.items():
+        for name in [wanted] if isinstance(wanted, str) else wanted:
+            if key(name) not in plain and not set(str(name)) & set("*?["):
+                raise DataError(
+                    f"There is no column {name!r} for the {role}.{suggestion(name, known)} "
+                    f"Choose from {listing(dict.fromkeys(known), 20)}."
+                )
+
+
+def _check_stations_were_found(parts: Sequence[Part], request: Request) -> None:
+    for role, names in request.by_station.items():
+        meanings = [entry for part in parts for entry in part.understood.items()]
+        found = [name for name, meaning in meanings if meaning.startswith(BY_STATION[role])]
+        for name in (name for name in names if not columns_called(name, found)):
+            known = dict.fromkeys(column for column, _ in meanings)
+            raise DataError(
+                f"No table has a station's {role}s under the heading {name!r}. Such a table has "
+                f"times, and no column of ids or positions. Correct '{role}_by_station' in "
+                f"columns=, or leave it out. The columns are {listing(known, 20)}."
+            )
+
+
+def _at_lead_times(parts: Sequence[Part], wanted: tuple[np.timedelta64, ...]) -> list[Part]:
+    """Drop the parts that are for other lead times, and state the one that was asked for."""
+    if not wanted:
+        return list(parts)
+    kept, found = [], set()
+    forecasting = any(layout.has_forecasts(part.data) for part in parts)
+    for part in parts:
+        data = part.data
+        if "lead_time" in data.variables:
+            own = set(np.ravel(data.lead_time.values))
+            if layout.has_forecasts(data) or not forecasting:
+                found |= own
+            if own.isdisjoint(wanted):
+                continue
+        elif layout.has_forecasts(data) or ("observation" in data and not forecasting):
+            if len(wanted) > 1:
+                raise DataError(f"{part.source} has no lead times to choose from. State just one.")
+            data = data.assign_coords(lead_time=wanted[0])
+            found.add(wanted[0])
+        kept.append(replace(part, data=data))
+    if found and (absent := [lead for lead in wanted if lead not in found]):
+        have = "The lead time of the data is" if len(absent) == len(wanted) else "The data have"
+        raise DataError(
+            f"{have} {', '.join(map(show_lead_time, sorted(found)))}, not "
+            f"{show_lead_time(absent[0])}. Correct lead_time=, or leave it out."
+        )
+    return kept
+
+
+def _checked(data: xr.Dataset) -> xr.Dataset:
+    if not any(name in data.variables for name in layout.DIMENSIONS):
+        return layout.with_labels(data)
+    data = leads.check(data)
+    return data if leads.several(data) or layout.grid_of(data) else layout.expanded(data)
+
+
+def _with_groups(data: xr.Dataset, groups: Mapping[str, object]) -> xr.Dataset:
+    members = list(data.member.values) if "member" in data.dims else []
+    by_label = {label_text(member): str(group) for member, group in groups.items()}
+    if unknown := [member for member in by_label if member not in members]:
+        raise DataError(
+            f"member_groups= names {listing(unknown)}, which the data do not have. "
+            f"Their members are {listing(members, 20) or 'none'}."
+        )
+    return data.assign_coords(member_group=("member", [by_label.get(m, "") for m in members]))

@@ -1,0 +1,358 @@
+"""Decide which columns, and which rows, hold the forecasts and observations of one variable."""
+
+import re
+from collections import Counter, defaultdict
+
+import numpy as np
+
+from spatialpp.errors import DataError, listing, suggestion, warn
+from spatialpp.io.names import VALUE_ROLES, if_stations, key, matching, role_of, unbracketed
+from spatialpp.io.request import VariableError
+from spatialpp.io.tables.cells import Cells, Roles
+
+WEATHER = re.compile(
+    r"t|t[2d]m?|tt|t2m?[kc]|d2m|t(min|max|as)|(air)?temp.*|dew.*|rain.*|pre?cip.*|pr?cp\d*|tp|rr|"
+    r"wind.*|ws|ff|[uvs]10m?|gust.*|rh.*|hum.*|pres.*|mslp?|cloud.*|value|[kc]|deg[ck]|mm"
+)
+_NO_MEMBER = re.compile(r"clim.*|persist.*|analysis|truth|actual|target|median|min|max|bias|err.*")
+_UNPERTURBED = {"control", "ctrl", "ctl", "cf", "hres"}
+MEMBER_STEM = re.compile(r"(m|em|pf|fc|forc|fcst|forecast|.*(mem|member|mbr|ens))#")
+_NO_FAMILY = re.compile(r".*(lag|obs|pred|cov|flag|code|id|pc|q|perc|quantile|feature|var|day)#|x#")
+_ENOUGH_ROWS = 30
+_SAMPLE = 4000
+_REMEDY = "columns={'member': [...]}"
+
+
+def words(name: str) -> list[str]:
+    """Split a name at its punctuation, in lower case."""
+    return re.findall(r"[^\W_]+", unbracketed(name).casefold()) or [""]
+
+
+def stem(name: str) -> str:
+    """Return what the members of a numbered family have in common."""
+    return re.sub(r"\d+", "#", re.sub(r"(?<=\d)lag\d+[a-z]?$", "", key(name)))
+
+
+def guess_members(numeric: dict[str, np.ndarray], source: str, named: dict[str, str]) -> list[str]:
+    """Take a numbered family of columns, or else all of them. Say so unless the guess is safe.
+
+    `named` are the columns that have other roles. Beside an ensemble mean, only a family counts.
+    """
+    counts = Counter(map(stem, numeric))
+    families = [name for name, count in counts.items() if count > 1 or name.endswith("mbr#")]
+    members = [] if "forecast_mean" in named and not families else list(numeric)
+    safe = not families and _are_siblings(members, named.get("observation", ""))
+    safe |= len(members) == 1 and members[0].endswith("_det")  # harp's deterministic run
+    if len(families) == 1:
+        family = [name for name in numeric if stem(name) == families[0]]
+        members = [name for name in numeric if name in family or words(name)[-1] in _UNPERTURBED]
+        safe = _is_numbered_like_members(family)
+    if not members:
+        return []
+    # Stations can agree as closely as members do, so without ids only the names are proof.
+    placed = {"station", "station_name", "latitude", "x", "observation"} & set(named)
+    across = "" if placed else if_stations("forecast")
+    step = 1 + len(numeric[members[0]]) // _SAMPLE
+    sample = {name: numeric[name][::step] for name in members}
+    sample = {name: values for name, values in sample.items() if np.isfinite(values).any()}
+    table = np.array(list(sample.values()), ndmin=2)
+    table = table[:, np.isfinite(table).all(axis=0)]
+    odd = [name for name, is_odd in zip(sample, _odd_ones_out(table), strict=False) if is_odd]
+    if odd and not (safe and _are_skewed(table)):
+        raise DataError(
+            f"It is unclear which columns of {source} are members: {listing(odd)} "
+            f"{'is' if len(odd) == 1 else 'are'} unlike the others among {listing(members, 12)}. "
+            f"List the members with {_REMEDY}.{across}"
+        )
+    named_otherwise = any(
+        WEATHER.fullmatch(key(n)) or _NO_MEMBER.fullmatch(key(n)) for n in members
+    )
+    if not safe and (named_otherwise or families or across or not _move_together(table)):
+        role = "members" if len(members) > 1 else "a deterministic forecast"
+        warn(
+            f"In {source}, {listing(members, 12)} will count as {role}. Confirm it with {_REMEDY}, "
+            f"or name observations with columns={{'observation': ...}}.{across}"
+        )
+    elif len(members) > 1 and (runs := [name for name in members if words(name)[-1] == "hres"]):
+        warn(
+            f"In {source}, the high-resolution run {listing(runs)} will count as one of "
+            f"{len(members)} members. Confirm it or leave it out with {_REMEDY}, and set it apart "
+            "from the perturbed members with member_groups=."
+        )
+    return in_order(members)
+
+
+def in_order(labels: list[str]) -> list[str]:
+    """Sort the members of one numbered family by their numbers. Others keep their places."""
+    numbered = [label for label in labels if "#" in stem(label)]
+    if len(set(map(stem, numbered))) != 1:
+        return labels
+    ranked = iter(sorted(numbered, key=lambda n: [d.zfill(20) for d in re.findall(r"\d+", n)]))
+    return [next(ranked) if "#" in stem(label) else label for label in labels]
+
+
+def _are_siblings(members: list[str], observation: str) -> bool:
+    """Whether the names are like T2.gfs and T2.eta, beside T2.obs."""
+    names = [words(name) for name in (observation, *members)]
+    alike = all(len(name) == 2 and name[0] == names[0][0] for name in names)
+    other = any(WEATHER.fullmatch(name[-1]) or _NO_MEMBER.fullmatch(name[-1]) for name in names)
+    return len(members) > 2 and alike and not other
+
+
+def _is_numbered_like_members(family: list[str]) -> bool:
+    """Whether the names say so, or count up from the start, as t500 and t850 do not."""
+    if MEMBER_STEM.fullmatch(stem(family[0])):
+        return True
+    numbers = [int(re.findall(r"\d+", key(name))[-1]) for name in family if "#" in stem(name)]
+    in_a_row = bool(numbers) and max(numbers) <= 2 * len(numbers)
+    return in_a_row and not _NO_FAMILY.fullmatch(stem(family[0]))
+
+
+def _are_skewed(table: np.ndarray) -> bool:
+    """Whether the values are mostly zero, as rain is: one shower then sets a member apart."""
+    return bool(table.min() == 0 and ((table == 0).mean(axis=1) > 0.5).all())
+
+
+def _odd_ones_out(table: np.ndarray) -> np.ndarray:
+    """Mark the columns whose level or spread is far from the typical column's."""
+    if len(table) < 2 or table.shape[1] < _ENOUGH_ROWS:
+        return np.zeros(len(table), bool)
+    means, spreads = table.mean(axis=1), table.std(axis=1)
+    spread = np.quantile(spreads, 0.5, method="lower")
+    far = np.abs(means - np.median(means)) > 1.5 * spread
+    return (far | (spreads < spread / 4) | (spreads > 4 * spread)) & (spread > 0)
+
+
+def _move_together(table: np.ndarray) -> bool:
+    """Whether three or more columns are all as closely related as members are."""
+    if len(table) < 3 or table.shape[1] < _ENOUGH_ROWS or not (spreads := table.std(axis=1)).all():
+        return False
+    distances = np.abs(table - table.mean(axis=0)).mean(axis=1)
+    return bool(
+        (np.corrcoef(table) > 0.8).all()
+        and np.ptp(table.mean(axis=1)) < spreads.min() / 2
+        and distances.max() <= 1.75 * np.median(distances)
+    )
+
+
+# Numbers that describe a row, a place or a level, and are plainly no forecast.
+BOOKKEEPING = re.compile(
+    r"row(id|no|number)?|n[or]?|idx|code|flag|q[cn]\w?\d*|qualit.*|status|eor|doy|yday|dayofyear|"
+    r"weekday|week|season|surface|level|heightabove.*|depthbelow.*|meansea|expver|[pz]|"
+    r"(model|station)(alt|lat|lon|land|oro|elev).*|land(usage|use)|.*bnds|messdatum.+|.+(flag|code)"
+)
+_PART_ROLES = {"obs": "observation", "observed": "observation", "observation": "observation"}
+_PART_ROLES |= dict.fromkeys(("sd", "std", "spread", "sprd"), "forecast_sd")
+_PART_ROLES |= {"mean": "forecast_mean"} | dict.fromkeys(("fc", "fcst", "forecast"), "forecast")
+_TWO_PARTS = re.compile(r"(?i)(.+?)[._ -](mbr\d+.*)|(.+)[._ -](.+)|([a-z]+)(\d+)")
+_LIST_THEM = "list the members with columns={'member': [...]}"
+
+
+def rows_of_variable(cells: Cells, roles: Roles, variable: str | None) -> np.ndarray:
+    """Return a mask of the rows with the chosen variable, if a column names several."""
+    if (column := roles.named.get("quantity")) is None:
+        return np.ones(len(cells), bool)
+    codes, texts = cells.coded(column)
+    if variable is None and len({text.casefold() for text in texts}) == 1:
+        return np.ones(len(cells), bool)
+    if not (chosen := [text for text in texts if matching(variable or "", [text])]):
+        remedy = f"If they are members, say so with columns={{'member': {column!r}}}."
+        raise _choose(roles, texts, variable, remedy)
+    return np.isin(codes, [texts.index(text) for text in matching(variable or "", chosen)])
+
+
+def settle_observations(cells: Cells, roles: Roles, variable: str | None) -> None:
+    """Find the one column of values in a table that is known to hold observations."""
+    if "observation" not in roles.named and variable and (own := matching(variable, roles.free)):
+        roles.take("observation", own[0])
+    roles.find("observation")
+    if "observation" not in roles.named:
+        numeric = _numeric(cells, roles) or _empty(cells, roles)
+        marked = [name for name in numeric if _part_role(name) == "observation"]
+        chosen = [name for name in marked if variable and key(variable) in words(name)]
+        if len(found := chosen or marked or numeric) != 1:
+            remedy = "Or name it with columns={'observation': ...}."
+            raise _choose(roles, found, variable, remedy + _or_stations(roles, "observation"))
+        roles.take("observation", found[0])
+        roles.leave_out([name for name in numeric if name != found[0]], "another variable")
+    others = [name for name in roles.free if role_of(key(name)) in (*VALUE_ROLES, "member")]
+    roles.leave_out(others, "not an observation")
+
+
+def settle_forecasts(cells: Cells, roles: Roles, variable: str | None) -> None:
+    """Find the members, their mean and spread, and the observation."""
+    named = roles.named
+    told = bool(roles.members or {"forecast", "forecast_mean"} & roles.stated)
+    for role in VALUE_ROLES[bool(roles.members) :]:
+        roles.find(role)
+    if not roles.members:
+        roles.find("member")
+        roles.find("member_group")
+    if not told and "member" not in named:
+        _choose_variable(cells, roles, variable)
+    _take_compound_names(cells, roles, variable)
+    if "member" in named:
+        if "forecast" not in named:
+            _settle_long(cells, roles, variable)
+    elif not told:
+        if roles.idle_pattern and len(_numeric(cells, roles)) > 1:
+            raise DataError(
+                f"No column of {roles.source} matches {roles.idle_pattern!r}. "
+                f"Its columns are {listing(roles.available, 20)}."
+            )
+        _settle_wide(cells, roles, variable)
+    if {"forecast", "forecast_sd"} <= set(named) and not {"member", "forecast_mean"} & set(named):
+        named["forecast_mean"] = named.pop("forecast")  # one forecast with a spread is a mean
+
+
+def _choose(roles: Roles, choices: list[str], variable: str | None, remedy: str) -> DataError:
+    if not choices:
+        return DataError(
+            f"{roles.source} has no column of values among {listing(roles.available, 12)}. "
+            "Check that it was saved whole, or name the column with columns=."
+        )
+    if variable is None:
+        found = f"{roles.source} has several variables: {listing(choices, 20)}."
+    else:
+        found = (
+            f"{roles.source} has no variable {variable!r}, only {listing(choices, 20)}."
+            + suggestion(variable, choices)
+        )
+    return VariableError(f"{found} Choose one with variable=, or list several. {remedy}")
+
+
+def _or_stations(roles: Roles, role: str) -> str:
+    return "" if {"station", "station_name"} & set(roles.named) else if_stations(role)
+
+
+def _could_be_values(roles: Roles) -> list[str]:
+    return [
+        name
+        for name in roles.free
+        if role_of(key(name)) is None and not BOOKKEEPING.fullmatch(key(name))
+    ]
+
+
+def _numeric(cells: Cells, roles: Roles) -> list[str]:
+    return [name for name in _could_be_values(roles) if cells.is_numeric(name)]
+
+
+def _empty(cells: Cells, roles: Roles) -> list[str]:
+    return [name for name in _could_be_values(roles) if not cells.try_numbers(name)[1].any()]
+
+
+def _part_role(name: str) -> str | None:
+    """Return the role that the first or last word of a name such as 't2m_obs' gives it."""
+    parts = words(name)
+    return _PART_ROLES.get(parts[-1]) or _PART_ROLES.get(parts[0]) if len(parts) > 1 else None
+
+
+def _choose_variable(cells: Cells, roles: Roles, variable: str | None) -> None:
+    """Keep one variable of a table with columns such as T2.gfs, T2.eta, PCP.gfs and PCP.eta."""
+    sides: list[dict[str, dict[str, str]]] = [defaultdict(dict), defaultdict(dict)]
+    for name in dict.fromkeys(_numeric(cells, roles) + _empty(cells, roles)):
+        if match := _TWO_PARTS.fullmatch(name[:300]):
+            start, end = (part for part in match.groups() if part is not None)
+            sides[0][start][end.casefold()] = sides[1][end][start.casefold()] = name
+    crossed = [
+        {
+            label: list(own.values())
+            for label, own in side.items()
+            if any(
+                len(own.keys() & other.keys()) > 1 for other in side.values() if other is not own
+            )
+        }
+        for side in sides
+    ]
+    if not crossed[0]:
+        return
+    for side in sides:
+        if variable is not None and (found := matching(variable, side)):
+            keep = side[found[0]].values()
+            others = [name for names in crossed[0].values() for name in names if name not in keep]
+            roles.leave_out(others, "another variable")
+            return
+    choices = max(crossed, key=lambda side: sum(bool(WEATHER.fullmatch(key(n))) for n in side))
+    remedy = f"If they form one ensemble, {_LIST_THEM}.{_or_stations(roles, 'forecast')}"
+    raise _choose(roles, list(choices), variable, remedy)
+
+
+def _take_compound_names(cells: Cells, roles: Roles, variable: str | None) -> None:
+    """Recognise names such as 'T2.obs', whose other word is the name of the variable."""
+    found = defaultdict(list)
+    names = [*roles.free, *roles.members]
+    for name in roles.free:
+        if (role := _part_role(name)) is None or role in roles.named:
+            continue
+        rest = "".join(word for word in words(name) if word not in _PART_ROLES)
+        shared = role != "forecast" and sum(rest in words(other) for other in names) > 1
+        if not rest.isdigit() and (
+            WEATHER.fullmatch(rest) or shared or rest == key(variable or "")
+        ):
+            found[role].append((name, rest))
+    for role, pairs in found.items():
+        if len(pairs) > 1:  # as when the members of one of several variables were listed
+            wanted = {key(variable or ""), *(w for name in roles.members for w in words(name))}
+            pairs = [pair for pair in pairs if pair[1] in wanted]
+        is_value = len(pairs) == 1 and (
+            cells.is_numeric(pairs[0][0]) or pairs[0][0] in _empty(cells, roles)
+        )
+        if is_value and not (role == "forecast" and roles.members):
+            roles.take(role, pairs[0][0])
+
+
+def _settle_long(cells: Cells, roles: Roles, variable: str | None) -> None:
+    """Find the values that go with a column of member labels."""
+    label, numeric = roles.named["member"], _numeric(cells, roles)
+    chosen = matching(variable or "", roles.free) or matching("value", roles.free)
+    if "member" in roles.stated and role_of(key(label)) != "member" and cells.is_numeric(label):
+        labels = cells.try_numbers(label)[0]
+        if not (chosen or numeric) or (labels % 1 > 0).any():  # a wide table of one member
+            roles.members.append(roles.named.pop("member"))
+            return
+    if len(found := chosen or numeric) != 1:
+        raise DataError(
+            f"{roles.source} has the column {label!r}, which labels members, but "
+            + (
+                f"several that could hold the forecasts: {listing(found, 12)}"
+                if found
+                else "none of forecasts"
+            )
+            + f". Choose one with variable= or columns={{'forecast': ...}}, or {_LIST_THEM}."
+            + (_or_stations(roles, "forecast") if found else "")
+        )
+    roles.take("forecast", found[0])
+    roles.leave_out([name for name in numeric if name != found[0]], "another variable")
+    as_cfgrib = {"step", "validtime"} & set(map(key, roles.available))
+    if key(label) == "number" and "member" not in roles.stated and not as_cfgrib:
+        warn(
+            f"In {roles.source}, {label!r} is taken to label the members of {found[0]!r}. "
+            f"Confirm it with columns={{'member': {label!r}}}, or give it another role."
+        )
+
+
+def _settle_wide(cells: Cells, roles: Roles, variable: str | None) -> None:
+    named, numeric = roles.named, _numeric(cells, roles)
+    own = matching(variable, numeric) if variable and "forecast" not in named else []
+    if own and sum(stem(name) == stem(own[0]) for name in numeric) == 1:
+        roles.leave_out([name for name in numeric if name != own[0]], "another variable")
+        numeric = own[:1]
+    if "forecast" not in named:
+        # A member that is empty today, or full of text, still belongs to its numbered family.
+        stems = {stem(name) for name in numeric if "#" in stem(name)}
+        possible = [
+            name
+            for name in _could_be_values(roles)
+            if (name in numeric or stem(name) in stems) and _part_role(name) in (None, "forecast")
+        ]
+        columns = {name: cells.try_numbers(name)[0] for name in possible}
+        roles.members = guess_members(columns, roles.source, named)
+        roles.free = [name for name in roles.free if name not in roles.members]
+    if covariates := [name for name in numeric if name not in roles.members]:
+        forecasts = roles.members or [named[role] for role in VALUE_ROLES[:3] if role in named]
+        missed = "" if "observation" in named else ", and the observation with 'observation'"
+        warn(
+            f"The forecasts in {roles.source} are taken to be {listing(forecasts, 3) or 'none'}, "
+            f"with {listing(covariates)} kept as covariates. If that is wrong, "
+            f"{_LIST_THEM}{missed}.{_or_stations(roles, 'forecast')}"
+        )

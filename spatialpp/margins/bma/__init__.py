@@ -1,1 +1,0 @@
-"""Bayesian model averaging, with normal and gamma components."""

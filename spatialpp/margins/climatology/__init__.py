@@ -1,1 +1,0 @@
-"""The smooth climatology, and SAMOS, which forecasts departures from it."""

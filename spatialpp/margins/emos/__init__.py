@@ -1,1 +1,0 @@
-"""EMOS, with each of its families."""

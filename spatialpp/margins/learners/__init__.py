@@ -1,1 +1,0 @@
-"""Methods that choose among many predictors: boosting and the distributional forest."""

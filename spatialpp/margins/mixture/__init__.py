@@ -1,1 +1,0 @@
-"""Rain as a probability, a positive amount and a tail."""

@@ -1,1 +1,0 @@
-"""Quantile regression, plain and censored."""
