@@ -1,10 +1,12 @@
 # The one list of public names. Type checkers read it, and `__init__.py` imports from it on demand.
 
 from . import datasets as datasets
+from . import dependence as dependence
 from . import distributions as distributions
 from . import fields as fields
 from . import plot as plot
 from . import scores as scores
+from . import testing as testing
 from . import variogram as variogram
 from .backtesting import BacktestResult as BacktestResult
 from .backtesting import Verification as Verification
@@ -20,6 +22,7 @@ from .contract import Forecast as Forecast
 from .contract import Gives as Gives
 from .contract import Method as Method
 from .contract import Needs as Needs
+from .contract import Wrapper as Wrapper
 from .contract import parameter as parameter
 from .contract import summarise as summarise
 from .data.cases import Cases as Cases
@@ -61,6 +64,7 @@ from .margins.bayesian.posterior import posterior_summary as posterior_summary
 from .margins.bayesian.posterior import selected_covariates as selected_covariates
 from .methods import method as method
 from .methods import method_names as method_names
+from .methods import register as register
 from .report import write_report as write_report
 from .snowfall import snow as snow
 from .spatial import ECC as ECC

@@ -95,29 +95,32 @@ def positions(locations: Any, needed: np.ndarray | None = None) -> Positions:
     """
     source = named(locations)
     if "latitude" in source and "longitude" in source:
-        found = Positions(_on_sphere(source["latitude"], source["longitude"]), spherical=True)
+        places = Positions(_on_sphere(source["latitude"], source["longitude"]), spherical=True)
     elif "x" in source and "y" in source:
         x, y = _in_km("x", source["x"]), _in_km("y", source["y"])
-        found = Positions(np.stack([x, y, np.zeros_like(x)], axis=1), spherical=False)
+        places = Positions(np.stack([x, y, np.zeros_like(x)], axis=1), spherical=False)
     elif "x" in source or "y" in source:
-        found_axis, lacking = ("x", "y") if "x" in source else ("y", "x")
+        present, lacking = ("x", "y") if "x" in source else ("y", "x")
         raise DataError(
-            f"The stations have {found_axis!r} but no {lacking!r}, so no positions, which spatial "
-            f"work needs. Add {lacking!r}. For distances along one road, it can be 0 everywhere."
+            f"The stations have {present!r} but no {lacking!r}, so no positions, which spatial "
+            f"work needs. Add {lacking!r}. For distances along one road, it can be 0 everywhere.",
+            in_short=f"needs positions, and {lacking!r} is missing",
         )
     else:
         raise DataError(
             "The stations have no positions, which spatial work needs. "
-            "Add 'latitude' and 'longitude' in degrees, or projected 'x' and 'y'."
+            "Add 'latitude' and 'longitude' in degrees, or projected 'x' and 'y'.",
+            in_short="the stations have no positions",
         )
-    unknown = ~np.isfinite(found.points).all(axis=1) & (True if needed is None else needed)
+    unknown = ~np.isfinite(places.points).all(axis=1) & (True if needed is None else needed)
     if unknown.any():
-        labels = np.ravel(source["station"]) if "station" in source else np.arange(len(found))
+        labels = np.ravel(source["station"]) if "station" in source else np.arange(len(places))
         raise DataError(
             f"No position is known for station {listing(labels[unknown])}. "
-            "Fill it in, or leave the station out."
+            "Fill it in, or leave the station out.",
+            in_short=f"needs a position for station {listing(labels[unknown])}",
         )
-    return found
+    return places
 
 
 def named(locations: Any) -> Any:

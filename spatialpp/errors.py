@@ -17,9 +17,17 @@ class SpatialppError(Exception):
 class DataError(SpatialppError, ValueError):
     """The data cannot be understood, or do not suit the method or the fit."""
 
+    def __init__(self, *message: object, in_short: str | None = None) -> None:
+        super().__init__(*message)
+        self.in_short = in_short  # what a method lacks, in the few words of a list of methods
+
 
 class OptionError(SpatialppError, ValueError):
     """An argument has a value that is not allowed."""
+
+
+class MethodError(SpatialppError, ValueError):
+    """A method has returned what the contract does not allow."""
 
 
 class FileError(SpatialppError, OSError):
@@ -124,13 +132,13 @@ def one_or_several(given: Any) -> list[Any]:
 def check_numbers(name: str, values: Any, *, shares: bool = False) -> tuple[float, ...]:
     """Return one number or several, sorted and each once. `shares` lie between 0 and 1."""
     try:
-        found = [float(value) for value in one_or_several(values)]
+        given = [float(value) for value in one_or_several(values)]
     except (TypeError, ValueError):
-        found = [math.nan]
-    if not all(0 < number < 1 if shares else math.isfinite(number) for number in found):
+        given = [math.nan]
+    if not all(0 < number < 1 if shares else math.isfinite(number) for number in given):
         wanted = "between 0 and 1" if shares else "finite numbers"
         raise OptionError(f"{name} must be {wanted}, not {values!r}.")
-    return tuple(sorted(set(found)))
+    return tuple(sorted(set(given)))
 
 
 def check_flag(name: str, value: object) -> None:

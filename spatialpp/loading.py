@@ -1,8 +1,8 @@
 """Load a saved fit."""
 
-import spatialpp.methods  # noqa: F401  A file may name any class in the table.
 from spatialpp.contract import Fit, Method, storage
 from spatialpp.io.files import PathLike
+from spatialpp.methods import load_installed  # whose import defines every class of ours
 
 
 def load(path: PathLike) -> Fit:
@@ -11,11 +11,16 @@ def load(path: PathLike) -> Fit:
     Parameters
     ----------
     path
-        The NetCDF file. The class of a method of your own must have been imported.
+        The NetCDF file. The class of a method of your own must have been imported, unless its
+        package is installed with an entry point, as `register` describes.
 
     Returns
     -------
     Fit
         It gives the same forecasts as the one that was saved.
     """
+    try:
+        return Fit(*storage.read(path, Method.classes))
+    except storage.UnknownClass:
+        load_installed()
     return Fit(*storage.read(path, Method.classes))

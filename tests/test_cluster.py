@@ -109,10 +109,10 @@ def test_conditional_fields_equal_the_serial_ones(client, forecast, today):
 
 def test_each_worker_sets_up_once_and_keeps_nothing_afterwards(client, forecast):
     def count_set_ups(dask_worker):
-        from spatialpp.contract.snapshot import Snapshot
+        from spatialpp.contract.joint import Selection
 
-        dask_worker.set_ups, drawing = [], Snapshot.drawing
-        Snapshot.drawing = lambda *given: dask_worker.set_ups.append(1) or drawing(*given)
+        dask_worker.set_ups, drawing = [], Selection.drawing
+        Selection.drawing = lambda *given: dask_worker.set_ups.append(1) or drawing(*given)
 
     client.run(count_set_ups)
     assert len(list(forecast.stream(20 * 4096, seed=1, scheduler=client))) == 20

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from spatialpp.backtesting.study import in_period, prepared, resolve_methods, warn_of_overlap
-from spatialpp.contract import Dependence, Forecast, Method, matching, rolling
+from spatialpp.contract import Forecast, Method, matching, rolling
 from spatialpp.contract.forecast import forecast_over
-from spatialpp.contract.joint import Joint
+from spatialpp.contract.joint import Dependence, Joint, Layer
 from spatialpp.data import layout, lazy
 from spatialpp.data.cases import Cases
 from spatialpp.data.times import TimeLike, show_time
@@ -70,7 +70,7 @@ def hindcast(
     targets, done = np.array(list(windows)), new.take(numbers)
     period = new.data.isel(time=targets)
     rows = targets.searchsorted(done.time_index)
-    joint = Joint(replace(done, data=period, time_index=rows), margins, Dependence())
+    joint = Joint([Layer(0, replace(done, data=period, time_index=rows), margins)], [Dependence()])
     units = layout.units_of(data)
     return forecast_over(period, joint, method=chosen.name, units=units, gives=chosen.gives)
 

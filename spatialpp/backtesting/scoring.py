@@ -15,14 +15,14 @@ from spatialpp import scores, threads
 from spatialpp.backtesting.study import Day
 from spatialpp.backtesting.tables import LAYER, STATISTICS, Record, Scoring
 from spatialpp.contract import Fit, Gives
-from spatialpp.contract.forecast import snapshot_of
-from spatialpp.contract.layers import of_quantity
-from spatialpp.contract.snapshot import Snapshot
+from spatialpp.contract.forecast import selection_of
+from spatialpp.contract.joint import Selection
+from spatialpp.contract.packing import of_quantity
 from spatialpp.distributions import Distribution
 from spatialpp.distributions.members import Ensemble
 from spatialpp.distributions.stacked import Stacked
 from spatialpp.errors import SpatialppError, SpatialppWarning, warn
-from spatialpp.fields.samplers import Sampling
+from spatialpp.fields.sampling import Sampling
 from spatialpp.fields.streams import seed_sequence
 from spatialpp.kernels.ensembles import fill_statistics
 from spatialpp.scores.calibration import to_rank
@@ -77,7 +77,7 @@ class Sheet:
     scratch: Scratch
     layer: tuple[Any, ...] = ()
 
-    def _generator(self, snapshot: Snapshot, group: str) -> np.random.Generator:
+    def _generator(self, snapshot: Selection, group: str) -> np.random.Generator:
         """Return the same numbers for every method, so that chance does not tell them apart."""
         key = zlib.crc32((group + "".join(f"\0{part}" for part in self.layer)).encode())
         return np.random.default_rng(seed_sequence(self.scoring.seed, snapshot.time, key))
@@ -108,7 +108,7 @@ class Sheet:
         self.record.kept.append(row)
         self.record.values.append(np.array(values, dtype=float))
 
-    def stations(self, snapshot: Snapshot, y: np.ndarray, numbers: np.ndarray) -> None:
+    def stations(self, snapshot: Selection, y: np.ndarray, numbers: np.ndarray) -> None:
         """Score each place on its own. `numbers` are those of their stations."""
         margins, where = snapshot.margins(), _STATIONS
         if not self.gives.cdf:
@@ -203,7 +203,7 @@ class Sheet:
                 mean = np.sqrt(value) if score == "rmse" else value
                 self._add(where, score, mean, losses.shape[2], *option)
 
-    def group(self, group: str, snapshot: Snapshot, y: np.ndarray) -> None:
+    def group(self, group: str, snapshot: Selection, y: np.ndarray) -> None:
         """Score all places together."""
         scoring, where = self.scoring, (group, "joint")
         generator = self._generator(snapshot, group)
@@ -228,7 +228,7 @@ class Sheet:
             self._marginal(places, values, observed, values.pit(observed[None], uniform))
 
     def each_trajectory(
-        self, snapshot: Snapshot, y: np.ndarray, places: list[np.ndarray], numbers: np.ndarray
+        self, snapshot: Selection, y: np.ndarray, places: list[np.ndarray], numbers: np.ndarray
     ) -> None:
         """Score the statistics of each station over its lead times, which are at `places`."""
         names, generator = self.scoring.statistics, self._generator(snapshot, "\0trajectories")
@@ -244,7 +244,7 @@ class Sheet:
         self._marginal(where, margins, observed, margins.pit(observed[None], uniform), numbers)
 
     def each_vector(
-        self, snapshot: Snapshot, y: np.ndarray, places: list[np.ndarray], quantities: list[str]
+        self, snapshot: Selection, y: np.ndarray, places: list[np.ndarray], quantities: list[str]
     ) -> None:
         """Score the vector of the quantities at each station, which are at `places`."""
         tally, generator = VectorTally(self.scoring.bins), self._generator(snapshot, "\0vectors")
@@ -266,7 +266,7 @@ class Sheet:
             self.record.moments.append((self.label, score, *facts, self.layer[0], pair))
 
     def _draw_each(
-        self, snapshot: Snapshot, places: list[np.ndarray], generator: np.random.Generator
+        self, snapshot: Selection, places: list[np.ndarray], generator: np.random.Generator
     ) -> Iterator[tuple[np.ndarray, bool]]:
         """Yield each station's fields (place, field), and whether they are a sample.
 
@@ -287,7 +287,7 @@ class Sheet:
                     yield station, sampled
 
     def _draw(
-        self, snapshot: Snapshot, seed: int, generator: np.random.Generator
+        self, snapshot: Selection, seed: int, generator: np.random.Generator
     ) -> tuple[np.ndarray, bool]:
         """Return fields (place, field), valid until the next call, and if they are a sample."""
         size, width = snapshot.ensemble_size(), len(snapshot.numbers)
@@ -308,7 +308,7 @@ def score_day(day: Day, scoring: Scoring) -> Record:
         for label in day.methods:
             with _recording(record, label):
                 fit = day.fit(label)
-                snapshots[label] = snapshot_of(fit.predict(day.today, stale_after=np.inf))
+                snapshots[label] = selection_of(fit.predict(day.today, stale_after=np.inf))
                 record.parameters += [(label, *row) for row in _parameter_rows(fit, layers)]
         scored = np.all(
             [~np.isnan(observation), *(s.numbers >= 0 for s in snapshots.values())], axis=0
@@ -347,7 +347,7 @@ class _Layers:
 
 
 def _fill(
-    sheet: Sheet, layers: _Layers, snapshot: Snapshot, y: np.ndarray, scored: np.ndarray
+    sheet: Sheet, layers: _Layers, snapshot: Selection, y: np.ndarray, scored: np.ndarray
 ) -> None:
     """Score each lead time and quantity, then what spans the quantities or the lead times."""
     shape = (len(layers.leads), len(layers.quantities), -1)

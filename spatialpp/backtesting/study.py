@@ -11,7 +11,8 @@ import xarray as xr
 from spatialpp import distances
 from spatialpp.backtesting.tables import LAYER
 from spatialpp.contract import Fit, Method, matching, storage
-from spatialpp.contract.training import Trainer
+from spatialpp.contract.fit import fitted
+from spatialpp.contract.layers import Trainer
 from spatialpp.data import layout, lazy, leads, quantities
 from spatialpp.data.times import TimeLike, names_whole_day, show_lead_time, show_time, to_time
 from spatialpp.data.windows import Calendar
@@ -68,7 +69,7 @@ class Day:
             return source
         if id(source) not in self._trainers:
             self._trainers[id(source)] = Trainer(source)
-        return self._trainers[id(source)].fit(self.methods[label])
+        return fitted(self.methods[label], self._trainers[id(source)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,7 @@ class Study:
                 "A backtest compares with observations, but the data have no 'observation'."
             )
         for label, method in self.methods.items():
-            method.choose(quantities.units(self.data))
+            method.by_quantity(quantities.units(self.data))
             matching.check_needs(self.data, label, method.needs)
             if method.needs.positions:
                 distances.positions(self.data, np.ravel(self._observed.any(axis=0)))
@@ -244,7 +245,7 @@ class Study:
         first = self._first_of_its_hour(time)
         if not self._rolls and first not in self._fits:
             trainer = Trainer(self._fixed_training_data(time))
-            self._fits[first] = {label: trainer.fit(m) for label, m in self.methods.items()}
+            self._fits[first] = {label: fitted(m, trainer) for label, m in self.methods.items()}
         return self._fits.get(first, {})
 
     @cached_property
@@ -386,8 +387,8 @@ def is_amount(study: Study, quantity: str | None) -> bool:
     if quantity not in study.amounts:
         observed = study.by_time.observation
         runs = lazy.in_runs(observed.sel(quantity=quantity) if quantity else observed)
-        share = quantities.share_of_zeros((run.values for run in runs), study.units(quantity))
-        study.amounts[quantity] = share > 0.01
+        values = (run.values for run in runs)
+        study.amounts[quantity] = quantities.is_amount(values, study.units(quantity))
     return study.amounts[quantity]
 
 

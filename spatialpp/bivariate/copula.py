@@ -1,22 +1,24 @@
 """A margin for each quantity, alone or joined by a Gaussian copula (Möller and others, 2013)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import xarray as xr
 
 from spatialpp.contract import Gives, Method, Needs
-from spatialpp.contract.coupling import Coupling
-from spatialpp.contract.training import Layer
+from spatialpp.contract.joint import Dependence, Separate, WholeMembers
+from spatialpp.contract.layers import ByQuantity
+from spatialpp.contract.method import check_margin
+from spatialpp.contract.runs import Runs
 from spatialpp.data import quantities
 from spatialpp.data.cases import Cases
+from spatialpp.dependence.gaussian import Gaussian, Independent
 from spatialpp.distributions import Distribution
+from spatialpp.distributions.members import Ensemble
 from spatialpp.errors import DataError, OptionError, listing
 from spatialpp.margins import EMOS
-from spatialpp.spatial.gaussian import Separable
-from spatialpp.spatial.normal_scores import estimate, scores_by_run
-from spatialpp.spatial.wrapper import check_margin, normal_scores
+from spatialpp.spatial.layer_correlation import between_layers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,40 +61,45 @@ class IndependentEMOS(Method):
     def needs(self) -> Needs:
         """Two quantities or more, and all that the margins need."""
         needs = [margin.needs for _, margin in self.margins]
-        days = max([Needs().days, *(own.days for own in needs)])
-        return Needs(members=any(own.members for own in needs), days=days, quantities=2)
+        days = max([Needs().days, *(need.days for need in needs)])
+        return Needs(members=any(need.members for need in needs), days=days, quantities=2)
 
     @property
     def gives(self) -> Gives:
         """What all the margins give."""
         return Gives(new_places=all(margin.gives.new_places for _, margin in self.margins))
 
-    def choose(self, quantities: Mapping[str, str | None]) -> tuple[str, ...]:
-        """Check that each margin has its quantity."""
-        names = super().choose(quantities)
+    def by_quantity(self, units: Mapping[str, str | None]) -> ByQuantity:
+        """Give each quantity its margin, and check that each margin has its quantity."""
+        names = super().by_quantity(units).methods
         if lacking := [name for name, _ in self.margins if name not in names]:
             raise DataError(
                 f"The quantity {listing(lacking)} is missing: it has a margin, but the data have "
                 f"{listing(names)}. Name the margins as the data name their quantities."
             )
-        return names
-
-    def for_quantity(self, name: str, units: str | None) -> Method:
-        """Return the quantity's margin."""
-        usual = EMOS(family="truncated-normal") if quantities.is_wind(name, units) else EMOS()
-        return dict(self.margins).get(name, usual)
+        return ByQuantity({name: self._margin(name, units[name]) for name in names})
 
     def estimate(self, cases: Cases) -> xr.Dataset:
         """Fit the margin of these cases' quantity."""
-        return self._margin(cases).estimate_once(cases)
+        return self._margin_of(cases).estimate_once(cases)
 
     def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
         """Apply the margin of these cases' quantity."""
-        return self._margin(cases).distribution(parameters, cases)
+        return self._margin_of(cases).distribution(parameters, cases)
 
-    def _margin(self, cases: Cases) -> Method:
-        ((name, units),) = quantities.units(cases.data).items()
-        return self.for_quantity(name, units)
+    def dependence(self, parameters: xr.Dataset, runs: Runs) -> Dependence:
+        """Keep whatever dependence each margin has by itself, as a raw ensemble does."""
+        return Separate(
+            [x.method.dependence(x.parameters, alone) for x, alone in runs.each_layer()]
+        )
+
+    def _margin(self, quantity: str, units: str | None) -> Method:
+        usual = EMOS(family="truncated-normal") if quantities.is_wind(quantity, units) else EMOS()
+        return dict(self.margins).get(quantity, usual)
+
+    def _margin_of(self, cases: Cases) -> Method:
+        ((quantity, units),) = quantities.units(cases.data).items()
+        return self._margin(quantity, units)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,12 +123,16 @@ class CopulaEMOS(IndependentEMOS):
         """The name in the table of methods."""
         return "copula-emos"
 
-    def estimate_across(self, layers: Sequence[Sequence[Layer]]) -> xr.Dataset:
+    def estimate_dependence(self, past: Runs) -> xr.Dataset:
         """Estimate the correlation between the quantities."""
-        scores = [[normal_scores(o.method, o.parameters, o.cases) for o in row] for row in layers]
-        tables = scores_by_run(layers, scores)
-        return xr.Dataset(estimate(*tables, "quantity"))
+        return xr.Dataset(between_layers(past.score_table, "quantity"))
 
-    def coupling(self, parameters: xr.Dataset) -> Coupling:
+    def dependence(self, parameters: xr.Dataset, runs: Runs) -> Dependence:
         """Return the copula."""
-        return Separable.of(parameters)
+        return _Copula.separable(Independent(), parameters, runs)
+
+
+class _Copula(Gaussian):
+    def cycle(self, margins: Distribution) -> int:
+        """Keep the blocks that an ensemble has alone, since a seed's fields depend on them."""
+        return WholeMembers().cycle(margins) if isinstance(margins, Ensemble) else 1

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from spatialpp.bivariate.multivariate import Multivariate, Support
 from spatialpp.contract import Needs, parameter
-from spatialpp.contract.multivariate import Multivariate
 from spatialpp.data.cases import Cases
 from spatialpp.data.quantities import is_wind, naming
 from spatialpp.errors import DataError, OptionError, counted, listing, suggestion
@@ -35,26 +35,24 @@ class WindPair(Multivariate):
         """The members of two quantities, on the paper's 40 days."""
         return Needs(members=True, quantities=2, days=40)
 
-    def choose(self, quantities: Mapping[str, str | None]) -> tuple[str, ...]:
-        """Put the wind speed first."""
-        names = super().choose(quantities)
+    def supports(self, units: Mapping[str, str | None]) -> dict[str, Support]:
+        """Put the wind speed first, and bound it at 0."""
+        names = list(units)
         if self.wind is not None and self.wind not in names:
             raise DataError(
                 f"The quantity {self.wind!r} is missing: the data have {listing(names)}."
                 f"{suggestion(self.wind, names)} Name one of them with wind=."
             )
-        winds = [self.wind] if self.wind else [n for n in names if is_wind(n, quantities[n])]
+        winds = [self.wind] if self.wind else [n for n in names if is_wind(n, units[n])]
         if len(winds) != 1:
             raise DataError(
                 f"{self.name} truncates one wind speed at 0, but of {listing(names)} "
                 f"{'both look' if winds else 'neither looks'} like one. Name it with wind=, or use "
-                "'copula-emos' for other pairs."
+                "'copula-emos' for other pairs.",
+                in_short="needs exactly one wind speed",
             )
-        return (*winds, *(name for name in names if name not in winds))
-
-    def support_of(self, position: int) -> tuple[float, float]:
-        """Return the range of wind speed, or of the other quantity."""
-        return (0.0 if position == 0 else -math.inf), math.inf
+        others = {name: (-math.inf, math.inf) for name in names if name not in winds}
+        return {winds[0]: (0.0, math.inf)} | others
 
     def _observation(self, cases: Mapping[str, Cases], parameters: int) -> np.ndarray:
         """Return the observations (case, 2), if they can determine so many parameters."""

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from spatialpp.contract import applying, layers, matching, storage
+from spatialpp.contract import layers, matching, packing, storage
 from spatialpp.contract.forecast import Forecast, forecast_over
 from spatialpp.data import grids, layout, lazy, leads, quantities
 from spatialpp.data.times import (
@@ -41,7 +41,7 @@ class Fit:
             variables = self._parameters.variables.items()
             # A method that knows the cause keeps it as text, in a parameter named `diagnosis`.
             texts = [v.values.ravel() for name, v in variables if str(name).endswith("diagnosis")]
-            causes = dict.fromkeys(t for own in texts for t in own if isinstance(t, str) and t)
+            causes = dict.fromkeys(t for part in texts for t in part if isinstance(t, str) and t)
             warn(
                 " ".join(causes)
                 or f"The fit of {self.method.name} did not converge, so its parameters are only "
@@ -100,9 +100,10 @@ class Fit:
     @property
     def members(self) -> tuple[str, ...]:
         """The labels of the members that it expects. Empty if it was trained without any."""
-        own = self._parameters
-        own = layers.of_quantity(self._layers[0], self.quantities[0]) if self.quantities else own
-        return tuple(own.member.values.tolist()) if "member" in own.coords else ()
+        parameters = self._parameters
+        if self.quantities:
+            parameters = packing.of_quantity(self._by_lead[0], self.quantities[0])
+        return tuple(parameters.member.values.tolist()) if "member" in parameters.coords else ()
 
     @property
     def quantities(self) -> tuple[str, ...]:
@@ -124,7 +125,7 @@ class Fit:
                 f"The fit has no lead time of {show_lead_time(lead)}, only "
                 f"{show_lead_times(self.lead_times)}. Choose one that it has, or fit again."
             )
-        return Fit(self.method, self._layers[self.lead_times.index(lead)]).sel(quantity=quantity)
+        return Fit(self.method, self._by_lead[self.lead_times.index(lead)]).sel(quantity=quantity)
 
     def _of_quantity(self, name: str) -> "Fit":
         units = quantities.units(self._parameters)
@@ -133,22 +134,26 @@ class Fit:
                 f"The fit has no quantity {name!r} to select. "
                 f"Its quantities are {listing(units) or 'just one, without a name'}."
             )
-        if self.method.joins_quantities:
-            raise DataError(
-                f"{self.method.name} forecasts its quantities from each other, so its fit cannot "
-                "be split. Select from the forecast instead."
+        method = self.method.by_quantity(units).alone(name)
+        if "lead_time" in self._parameters.dims:
+            parts = [packing.of_quantity(part, name) for part in self._by_lead]
+            parameters = packing.restacked(parts, self._parameters)
+        else:
+            parameters = packing.of_quantity(self._parameters, name)
+        if prefix := method.dependence_prefix:
+            nested = packing.nested_at_quantity(prefix, self._parameters, name)
+            parameters = packing.with_shared(
+                parameters.drop_vars(list(nested.variables), errors="ignore"), nested
             )
-        method = self.method.for_quantity(name, units[name])
-        if "lead_time" not in self._parameters.dims:
-            return Fit(method, layers.of_quantity(self._parameters, name))
-        parts = [layers.of_quantity(part, name) for part in self._layers]
-        return Fit(method, layers.restacked(parts, self._parameters))
+        return Fit(method, parameters)
 
     @cached_property
-    def _layers(self) -> list[xr.Dataset]:
+    def _by_lead(self) -> list[xr.Dataset]:
         if "lead_time" not in self._parameters.dims:
             return [self._parameters]
-        return [layers.layer(self._parameters, "lead_time", k) for k in range(len(self.lead_times))]
+        return [
+            packing.layer(self._parameters, "lead_time", k) for k in range(len(self.lead_times))
+        ]
 
     def predict(self, data: xr.Dataset, *, stale_after: float | None = None) -> Forecast:
         """Forecast one valid time or many, or whole runs. Observations in `data` are never read.
@@ -173,24 +178,25 @@ class Fit:
             )
         if "lead_time" not in data.coords and self.lead_time is not None:
             data = data.assign_coords(lead_time=self.lead_time)
-        if layout.grid_of(data) and not self.method.gives.new_places:
+        if (on_grid := layout.grid_of(data)) and not self.method.gives.new_places:
             raise DataError(
                 f"{self.method.name} forecasts only at its training stations, and not on a grid. "
                 "Choose a method that predicts at new places, such as 'spatial-adaptive-emos'."
             )
-        asked = [name for name in quantities.units(data) if name in self.quantities]
-        data = applying.with_trained_quantities(lazy.loaded(data), self._parameters)
+        in_order = [name for name in quantities.units(data) if name in self.quantities]
+        data = matching.with_trained_quantities(lazy.loaded(data), self._parameters)
         with single_threaded_blas():
-            joint = applying.joint_of(
-                self.method, self._parameters, self._layers, self.lead_times, grids.flattened(data)
+            flat = grids.flattened(data) if on_grid else data
+            joint = layers.predict(
+                self.method, self._parameters, self._by_lead, self.lead_times, flat
             )
         if self.method.needs.days:
             matching.check_age(data, self._parameters, stale_after)
-        units = None if asked else layout.units_of(data) or self.units
+        units = None if in_order else layout.units_of(data) or self.units
         forecast = forecast_over(
             data, joint, method=self.method.name, units=units, gives=self.method.gives
         )
-        return forecast.sel(quantity=asked) if asked else forecast
+        return forecast.sel(quantity=in_order) if in_order else forecast
 
     def save(self, path: PathLike) -> None:
         """Write a self-describing NetCDF file, which `spatialpp.load` reads."""
@@ -201,7 +207,7 @@ class Fit:
         start, end = map(show_time, self.training_period)
         sizes = [counted(facts[f"training_{noun}s"], noun) for noun in ("day", "station", "case")]
         units = quantities.units(self._parameters)
-        by_quantity = [f"{name} in {own or 'unknown units'}" for name, own in units.items()]
+        by_quantity = [f"{name} in {stated or 'unknown units'}" for name, stated in units.items()]
         rows = {
             "trained on": f"{start} to {end}: {', '.join(sizes)}",
             "lead time": show_lead_times(self.lead_times),
@@ -220,6 +226,11 @@ class Fit:
             for name, text in rows.items()
         ]
         return "\n".join([f"Fit of {self.method.name}", *lines])
+
+
+def fitted(method: "Method", trainer: layers.Trainer) -> Fit:
+    """Fit a method to a trainer's data."""
+    return Fit(method, trainer.train(method)[0])
 
 
 def has_converged(parameters: xr.Dataset) -> bool:

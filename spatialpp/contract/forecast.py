@@ -11,9 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from spatialpp.cluster import Cluster, Scheduler
 from spatialpp.contract.declarations import Gives
-from spatialpp.contract.dependence import Evidence
-from spatialpp.contract.joint import Joint, Layered
-from spatialpp.contract.snapshot import Snapshot
+from spatialpp.contract.joint import Joint, Selection
 from spatialpp.contract.stream import FieldStream
 from spatialpp.data import layout
 from spatialpp.data.labels import line_up, select
@@ -28,7 +26,7 @@ from spatialpp.errors import (
     listing,
     warn,
 )
-from spatialpp.fields.samplers import NEIGHBOURS, Sampler, Sampling
+from spatialpp.fields.sampling import NEIGHBOURS, SamplerName, Sampling
 from spatialpp.fields.streams import Seed, integer_seed, recorded
 from spatialpp.threads import single_threaded_blas
 
@@ -49,7 +47,7 @@ class Forecast:
 
     _index: xr.DataArray  # the number of each label's case, or -1
     _whole: xr.DataArray  # the same before any selection
-    _joint: Joint | Layered
+    _joint: Joint
     method: str
     units: str | None
     gives: Gives
@@ -92,18 +90,15 @@ class Forecast:
         values = line_up(observation, source._whole)
         if values.shape != source._whole.shape or np.isinf(values).any():
             raise DataError("Give one finite observation, or NaN, for each station and valid time.")
-        numbers, evidence = source._whole.values, []
+        numbers = source._whole.values
         by_case = np.empty(numbers.max() + 1)
         by_case[numbers[numbers >= 0]] = values.values[numbers >= 0]
         if unused := _count_of(observation, values) - int(np.sum(~np.isnan(by_case))):
             warn(f"{counted(unused, 'observation')} had no forecast, and went unused.")
-        for layer in source._joint.layers:
-            own, by_case = np.split(by_case, [len(layer.cases)])
-            evidence.append(Evidence(layer.cases, layer.margins, layer.dependence, own))
         if not np.isin(self._whole.time, source._whole.time).any():
             raise DataError("The two forecasts are for different valid times. Predict the same.")
         with single_threaded_blas():
-            return replace(self, _joint=self._joint.given(evidence))
+            return replace(self, _joint=self._joint.given(source._joint.evidence(by_case)))
 
     def mean(self) -> xr.DataArray:
         """Return the predictive mean."""
@@ -176,7 +171,7 @@ class Forecast:
         *,
         seed: Seed = None,
         dtype: DTypeLike = "float64",
-        sampler: Sampler = "auto",
+        sampler: SamplerName = "auto",
         neighbours: int = NEIGHBOURS,
         threads: int | None = None,
         workers: int | None = None,
@@ -218,7 +213,7 @@ class Forecast:
         *,
         seed: Seed = None,
         dtype: DTypeLike = "float64",
-        sampler: Sampler = "auto",
+        sampler: SamplerName = "auto",
         neighbours: int = NEIGHBOURS,
         threads: int | None = None,
         workers: int | None = None,
@@ -237,21 +232,21 @@ class Forecast:
         points = np.sum(index.values >= 0, axis=index.get_axis_num(space))
         sampling = sampling.for_size(int(points.max(initial=0)))
         facts = {"method": self.method, "seed": recorded(integer_seed(seed)), **_units(self.units)}
-        if any(layer.dependence.gaussian for layer in self._joint.layers):
+        if any(dependence.uses_sampler for dependence in self._joint.dependences):
             facts |= sampling.record
         blank = np.broadcast_to(np.array(np.nan, sampling.dtype), (n, *index.shape))
         template = xr.DataArray(blank, self.coords, ("sample", *index.dims), "fields", facts)
-        return FieldStream(template, self._snapshots(), space, sampling, cluster)
+        return FieldStream(template, self._selections(), space, sampling, cluster)
 
     @property
     def _space(self) -> tuple[str, ...]:
         return tuple(str(name) for name in self._index.dims if name not in layout.OUTER)
 
-    def _snapshots(self) -> list[Snapshot]:
+    def _selections(self) -> list[Selection]:
         label = self._index["issue_time" if "lead_time" in self._whole.dims else "time"]
         times = np.ravel(label.values).astype("datetime64[ns]").astype(np.int64).tolist()
         rows = self._index.values.reshape(len(times), self._index.size // max(len(times), 1))
-        return [Snapshot(row, time, self._joint) for row, time in zip(rows, times, strict=True)]
+        return [Selection(row, time, self._joint) for row, time in zip(rows, times, strict=True)]
 
     def _require(self, given: bool, wanted: str) -> None:
         if not given:
@@ -296,7 +291,7 @@ class Forecast:
 
 
 def forecast_over(
-    data: xr.Dataset, joint: Joint | Layered, *, method: str, units: str | None, gives: Gives
+    data: xr.Dataset, joint: Joint, *, method: str, units: str | None, gives: Gives
 ) -> Forecast:
     """Lay the cases out like the data that they came from."""
     dims = [n for n in (*layout.OUTER, "station", *layout.grid_of(data)) if n in data.dims]
@@ -310,10 +305,10 @@ def forecast_over(
     return Forecast(index, index, joint, method, units, gives)
 
 
-def snapshot_of(forecast: Forecast) -> Snapshot:
+def selection_of(forecast: Forecast) -> Selection:
     """Return the arrays behind a forecast for one valid time, for loops that labels would slow."""
-    (snapshot,) = forecast._snapshots()
-    return snapshot
+    (selection,) = forecast._selections()
+    return selection
 
 
 def cases_of(forecast: Forecast) -> xr.DataArray:

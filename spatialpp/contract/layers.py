@@ -1,143 +1,202 @@
-"""Keep the parameters of several lead times or quantities in one Dataset, and take them apart."""
+"""The one path by which any method is fitted and applied, over lead times and quantities.
 
-import re
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+The data are checked once, and cut into layers. Each layer gets a margin, and then the method sees
+all layers at once for its dependence.
+"""
+
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from spatialpp.contract.nesting import SEPARATOR, nest, unnest
+from spatialpp.contract import matching, packing
+from spatialpp.contract.declarations import Needs
+from spatialpp.contract.joint import Dependence, Joint, Layer
+from spatialpp.contract.runs import FittedLayer, Runs
+from spatialpp.data import layout, lazy, leads, quantities
+from spatialpp.data.cases import Cases
+from spatialpp.data.times import ASSUMED_LEAD_TIME
+from spatialpp.distributions import Distribution
+from spatialpp.errors import MethodError
+from spatialpp.threads import single_threaded_blas
 
-_BY_LAYER = {
-    "training_start": min,
-    "training_end": max,
-    "training_days": max,
-    "training_stations": max,
-    "training_cases": sum,
-    "forecast_level": lambda levels: float(np.mean(levels)),
-}
-_BLANKS: dict[str, Any] = {"f": np.nan, "M": np.datetime64("NaT"), "U": "", "O": "", "b": True}
+if TYPE_CHECKING:
+    from spatialpp.contract.method import Method
 
 
-def stack(parts: Sequence[xr.Dataset], dimension: str, labels: np.ndarray) -> xr.Dataset:
-    """Lay parameters side by side along a new first dimension, matched by their labels.
+@dataclass(frozen=True)
+class ByQuantity:
+    """A method for each quantity, in their order. Here each is fitted and applied on its own.
 
-    Where the parts differ in a dimension, it has all their entries, and `<dimension>_order` gives
-    each one's place in each part, or -1. The attributes that count and date the training become
-    variables too, and keep the extreme or the total. A variable that a part lacks is blank there.
+    The only quantity of a fit has the name "".
     """
-    dims = {name: part.get_index(name)[:0] for part in parts for name in part.dims}
-    own = {n: [p.get_index(n) if n in p.dims else none for p in parts] for n, none in dims.items()}
-    whole = {name: _union(indexes) for name, indexes in own.items()}
-    places = {name: [whole[name].get_indexer(index) for index in own[name]] for name in dims}
-    variables: dict[Hashable, Any] = {dimension: (dimension, labels)}
-    for name in dict.fromkeys(name for part in parts for name in part.variables):
-        having = {k: part.variables[name] for k, part in enumerate(parts) if name in part.variables}
-        first = next(iter(having.values()))
-        if name in dims:
-            values = np.asarray(whole[name], dtype=str if first.dtype.kind == "U" else None)
-            variables[name] = (name, values, first.attrs)
-            continue
-        if name == "quantity_units":  # a label, which is the same in all parts
-            variables[name] = first
-            continue
-        layers = {k: variable.values for k, variable in having.items()}
-        shape = (len(parts), *(len(whole[d]) for d in first.dims))
-        table = np.full(shape, _BLANKS.get(first.dtype.kind, 0), np.result_type(*layers.values()))
-        for k, values in layers.items():
-            table[(k, *np.ix_(*(places[d][k] for d in first.dims)))] = values
-        variables[name] = ((dimension, *first.dims), table, first.attrs)
-    for name in dims:
-        if not all(index.equals(whole[name]) for index in own[name]):
-            order = np.array([index.get_indexer(whole[name]) for index in own[name]], np.int32)
-            meaning = {"long_name": f"place among the entries of this {dimension}, or -1"}
-            variables[f"{name}_order"] = ((dimension, name), order, meaning)
-    attributes = dict(parts[0].attrs)
-    attributes.pop("lead_time_seconds", None)
-    for name in [name for name in _BY_LAYER if name in attributes]:
-        facts = [part.attrs[name] for part in parts]
-        variables[name] = (dimension, facts, {"long_name": name.replace("_", " ")})
-        attributes[name] = _BY_LAYER[name](facts)  # type: ignore[operator]
-    stacked = xr.Dataset(variables, attrs=attributes)
-    return stacked.set_coords(
-        [name for name in variables if not any(name in p.data_vars for p in parts)]
-    )
+
+    methods: Mapping[str, "Method"]
+
+    @property
+    def several(self) -> bool:
+        """Whether there is more than one quantity."""
+        return len(self.methods) > 1
+
+    def needs(self, quantity: str) -> Needs:
+        """Return what one quantity's data must have."""
+        return self.methods[quantity].needs
+
+    def alone(self, quantity: str) -> "Method":
+        """Return the method for a fit that is cut down to one quantity."""
+        return self.methods[quantity]
+
+    def split(self, data: xr.Dataset) -> dict[str, xr.Dataset]:
+        """Return each quantity's data, from those of one lead time."""
+        return quantities.split(data) if self.several else {"": data}
+
+    def estimate_together(self, layers: Mapping[str, FittedLayer]) -> xr.Dataset:
+        """Return all parameters of one lead time, given those of each quantity."""
+        parts = {quantity: layer.parameters for quantity, layer in layers.items()}
+        return packing.by_quantity(parts) if self.several else parts[""]
+
+    def apply(
+        self, parameters: xr.Dataset, layers: Mapping[str, FittedLayer]
+    ) -> list[tuple[FittedLayer, Distribution]]:
+        """Return each quantity's layer and its margins. `parameters` are the lead time's."""
+        applied = []
+        for quantity, layer in layers.items():
+            with quantities.naming(quantity):
+                margins = layer.method.checked_distribution(layer.parameters, layer.cases)
+            applied.append((layer, margins))
+        return applied
 
 
-def layer(parameters: xr.Dataset, dimension: str, number: int) -> xr.Dataset:
-    """Return one of the parts that `stack` was given."""
-    part = _without_pairs(parameters, dimension).isel({dimension: number})
-    orders = {name: f"{name}_order" for name in part.dims if f"{name}_order" in part.coords}
-    for name, variable in orders.items():
-        order = part[variable].values
-        part = part.isel({name: np.argsort(order)[np.count_nonzero(order < 0) :]})
-    facts = {name: part[name].item() for name in _BY_LAYER if name in part.coords}
-    dropped = [dimension, *orders.values(), *facts]
-    if dimension == "lead_time":
-        facts["lead_time_seconds"] = int(part.lead_time.values / np.timedelta64(1, "s"))
-    return part.drop_vars(dropped).assign_attrs(facts)
+class Trainer:
+    """Fits methods on the same data. Those that share a margin share its estimation."""
+
+    def __init__(self, data: xr.Dataset) -> None:
+        data = leads.check(data)
+        if not layout.grid_of(data):  # which is refused, and need not be read for that
+            data = lazy.loaded(data)
+        self._data, self._several_leads = data, leads.several(data)
+        parts = leads.split(data)
+        self._by_lead = list(map(_without_empty_times, parts)) if self._several_leads else parts
+        self._layers: dict[tuple[type, int], dict[str, xr.Dataset]] = {}
+        self._cases: dict[tuple[int, bool, bool], Cases] = {}
+
+    def train(self, method: "Method") -> tuple[xr.Dataset, Runs]:
+        """Return a method's parameters, and the past runs as it saw them."""
+        margins = method.by_quantity(quantities.units(self._data))
+        lead_times = range(len(self._by_lead))
+        with single_threaded_blas():  # so that no digit depends on the number of cores
+            cases = [self._training_cases(margins, lead) for lead in lead_times]
+            for quantity, margin in margins.methods.items():
+                margin.estimate_ahead([at_lead[quantity] for at_lead in cases])
+            parts, layers = [], list[FittedLayer]()
+            for lead in lead_times:
+                with self._naming(lead):
+                    at_lead = {q: _fitted(m, q, cases[lead][q]) for q, m in margins.methods.items()}
+                    parts.append(margins.estimate_together(at_lead))
+                layers += at_lead.values()
+            labels = [layer.cases.lead_time for layer in layers[:: len(margins.methods)]]
+            past = Runs(layers, labels, list(margins.methods))
+            dependence = method.estimate_dependence(past)
+        matching.check_parameters(dependence, method.name, "estimate_dependence")
+        parameters = parts[0]
+        if self._several_leads:
+            parameters = packing.stack(parts, "lead_time", self._data.lead_time.values)
+        return packing.with_shared(
+            parameters, packing.nest(method.dependence_prefix, dependence)
+        ), past
+
+    def _training_cases(self, margins: ByQuantity, lead: int) -> dict[str, Cases]:
+        """Return each quantity's cases at a lead time, once they are found to suit its method."""
+        by_quantity = {}
+        with self._naming(lead):
+            if (key := (type(margins), lead)) not in self._layers:
+                quantities.check_present(self._by_lead[lead])
+                self._layers[key] = margins.split(self._by_lead[lead])
+            for quantity, method in margins.methods.items():
+                data, needs = self._layers[key][quantity], margins.needs(quantity)
+                with quantities.naming(quantity):
+                    matching.check_needs(data, method.name, needs, training=True)
+                    kind = (id(data), needs.days > 0, needs.forecasts)
+                    if kind not in self._cases:
+                        self._cases[kind] = matching.training_cases(data, *kind[1:])
+                    by_quantity[quantity] = cases = self._cases[kind]
+                    matching.check_support(cases, method.name, needs, sampled=method.gives.samples)
+        return by_quantity
+
+    def _naming(self, lead: int) -> AbstractContextManager[None]:
+        return leads.naming(self._data.lead_time.values[lead] if self._several_leads else None)
 
 
-def by_quantity(parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
-    """Nest the parameters of each quantity under its name, as their methods may differ."""
-    nested = [nest(p, own) for p, own in zip(_prefixes(list(parts)), parts.values(), strict=True)]
-    facts = [own.attrs for own in parts.values()]
-    attributes = {
-        name: combine([own[name] for own in facts])  # type: ignore[operator]
-        for name, combine in (_BY_LAYER | {"lead_time_seconds": min, "training_cases": max}).items()
-        if name != "forecast_level" and name in facts[0]
+def _fitted(method: "Method", quantity: str, cases: Cases) -> FittedLayer:
+    with quantities.naming(quantity):
+        parameters = matching.with_provenance(method.estimate_once(cases), cases)
+    return FittedLayer(method, parameters, cases)
+
+
+def _without_empty_times(data: xr.Dataset) -> xr.Dataset:
+    """Drop the runs that are there only for the sake of other lead times."""
+    if "observation" not in data.variables or "time" not in data.dims:
+        return data
+    observed: np.ndarray = layout.has_values(data.observation, "time")
+    return data.isel(time=observed) if observed.any() else data
+
+
+def predict(
+    method: "Method",
+    parameters: xr.Dataset,
+    by_lead: Sequence[xr.Dataset],
+    trained: Sequence[np.timedelta64],
+    data: xr.Dataset,
+) -> Joint:
+    """Return the distribution of all cases of checked data, which have the fit's quantities.
+
+    `by_lead` has the parameters of each `trained` lead time, or of the one that was not stated.
+    """
+    margins, parts = method.by_quantity(quantities.units(parameters)), leads.split(data)
+    places = matching.lead_times_in_fit(data, trained)
+    applied = {
+        place: margins.apply(by_lead[place], _new_layers(margins, by_lead[place], part))
+        for place, part in zip(places, parts, strict=True)
+        if place is not None
     }
-    units = [own.get("forecast_units", "") for own in facts]
-    labels = {"quantity": list(parts), "quantity_units": ("quantity", units)}
-    return xr.merge(nested).assign_coords(labels).assign_attrs(attributes)
+    # A lead time that the fit lacks keeps its place in the forecast, as layers without a case.
+    empty = [
+        (layer._replace(cases=layer.cases.take(np.arange(0))), distribution)
+        for layer, distribution in (next(iter(applied.values())) if None in places else ())
+    ]
+    pairs = [pair for place in places for pair in (empty if place is None else applied[place])]
+    labels = [trained[place or 0] if trained else ASSUMED_LEAD_TIME for place in places]
+    runs = Runs([layer for layer, _ in pairs], labels, list(margins.methods), [d for _, d in pairs])
+    stated = method.dependence(packing.unnest(method.dependence_prefix, parameters), runs)
+    layers = [Layer(k, layer.cases, distribution) for k, (layer, distribution) in enumerate(pairs)]
+    return Joint(layers, _over_groups(stated, runs, method.name))
 
 
-def of_quantity(parameters: xr.Dataset, name: str) -> xr.Dataset:
-    """Return one quantity's parameters at one lead time, with those that all quantities share."""
-    names = parameters.variables["quantity"].values.tolist()
-    prefixes, number = _prefixes(names), names.index(name)
-    starts = tuple(prefix + SEPARATOR for prefix in prefixes)
-    shared = parameters.drop_vars([n for n in parameters.variables if str(n).startswith(starts)])
-    shared = _without_pairs(shared, "quantity").isel(quantity=number)
-    shared = shared.drop_vars(["quantity", "quantity_units"])
-    return with_shared(unnest(prefixes[number], parameters), shared)
+def _new_layers(
+    margins: ByQuantity, parameters: xr.Dataset, data: xr.Dataset
+) -> dict[str, FittedLayer]:
+    """Match the new forecasts of one lead time to that lead time's parameters."""
+    layers = {}
+    for quantity, part in margins.split(data).items():
+        method = margins.methods[quantity]
+        fitted = packing.of_quantity(parameters, quantity) if margins.several else parameters
+        with quantities.naming(quantity):
+            cases = matching.new_cases(part, fitted, method.name, margins.needs(quantity))
+        layers[quantity] = FittedLayer(method, fitted, cases)
+    return layers
 
 
-def restacked(parts: Sequence[xr.Dataset], parameters: xr.Dataset) -> xr.Dataset:
-    """Stack parts of the lead times of `parameters`, and keep whole what spans those."""
-    spanning = parameters[
-        [
-            name
-            for name, values in parameters.data_vars.items()
-            if "other_lead_time" in values.dims or not {"lead_time", "quantity"} & set(values.dims)
-        ]
-    ].reset_coords(drop=True)
-    own = [part.drop_vars(list(spanning.data_vars), errors="ignore") for part in parts]
-    return with_shared(stack(own, "lead_time", parameters.lead_time.values), spanning)
-
-
-def with_shared(parameters: xr.Dataset, shared: xr.Dataset) -> xr.Dataset:
-    """Add parameters whose entries for the layers are already in the right order."""
-    coords = {n: v for n, v in shared.coords.variables.items() if n not in parameters.variables}
-    return parameters.assign_coords(coords).assign(shared.data_vars.variables)
-
-
-def _prefixes(names: list[str]) -> list[str]:
-    """Use the quantities' names, unless one of them would be no good as a variable's name."""
-    plain = all(
-        re.fullmatch(r"[A-Za-z][A-Za-z0-9]{0,40}(_[A-Za-z0-9]{1,20}){0,6}", n) for n in names
-    )
-    return names if plain else [f"quantity_{number}" for number in range(len(names))]
-
-
-def _without_pairs(parameters: xr.Dataset, dimension: str) -> xr.Dataset:
-    """Drop what describes pairs of layers, such as their correlation."""
-    return parameters.drop_dims(f"other_{dimension}", errors="ignore")
-
-
-def _union(indexes: list[pd.Index]) -> pd.Index:
-    if all(index.equals(indexes[0]) for index in indexes):
-        return indexes[0]
-    return indexes[0].append(indexes[1:]).unique().sort_values()
+def _over_groups(stated: object, runs: Runs, method: str) -> Sequence[Dependence]:
+    """Turn what `Method.dependence` returned into a dependence for each group of layers."""
+    try:
+        if not isinstance(stated, Dependence):
+            raise MethodError(
+                f"it is of the type {type(stated).__name__}. Return a Reordering or a "
+                "GaussianCopula of spatialpp.dependence."
+            )
+        return stated.over(runs)
+    except MethodError as error:
+        raise MethodError(f"The dependence of {method} cannot be used: {error}") from None

@@ -1,20 +1,27 @@
-"""Check data against what a method needs, and new data against what a fit was trained on."""
+"""The checks at the doors of a method: its data, new data against its fit, and its results."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from spatialpp.contract.declarations import Gives, Needs
 from spatialpp.data import layout, quantities
 from spatialpp.data.cases import Cases
 from spatialpp.data.spelling import plain_id
-from spatialpp.data.times import show_lead_time, show_time
+from spatialpp.data.times import show_lead_time, show_lead_times, show_time
 from spatialpp.data.units import conversion, converted, only_one_is_kelvin
-from spatialpp.errors import DataError, check_number, counted, listing, warn
-
-if TYPE_CHECKING:
-    from spatialpp.contract.declarations import Needs
+from spatialpp.distributions import Distribution
+from spatialpp.errors import (
+    DataError,
+    MethodError,
+    check_number,
+    counted,
+    listing,
+    warn,
+)
 
 _FORECASTS = ("forecast", "forecast_mean", "forecast_sd")
 _DAY = np.timedelta64(1, "D")
@@ -50,15 +57,15 @@ def training_cases(data: xr.Dataset, with_observations: bool, with_forecasts: bo
     return cases
 
 
-def check_support(cases: Cases, method: str, needs: "Needs", *, sampled: bool) -> None:
+def check_support(cases: Cases, method: str, needs: Needs, *, sampled: bool) -> None:
     """Refuse training observations that the method cannot take, and warn of unsuitable ones."""
     low, high = needs.support
     if not needs.days:
         return
     unbounded = (low, high) == (-np.inf, np.inf)
     units = layout.units_of(cases.data)
-    amounts = unbounded and 0.1 <= quantities.share_of_zeros([cases.observation], units) < 1
-    if amounts and sampled:
+    amounts = unbounded and quantities.is_amount([cases.observation], units)
+    if amounts and sampled and cases.observation.any():  # nothing but 0 is an error of its own
         warn(
             f"The observations pile up at 0 as those of rain do, but {method} is not bounded "
             "there, so it will forecast negative values. For rain or wind, choose a method such "
@@ -142,7 +149,7 @@ def trained_lead_time(parameters: xr.Dataset) -> np.timedelta64 | None:
     return None if seconds is None else np.timedelta64(int(seconds) * 10**9, "ns")
 
 
-def new_cases(data: xr.Dataset, parameters: xr.Dataset, method: str, needs: "Needs") -> Cases:
+def new_cases(data: xr.Dataset, parameters: xr.Dataset, method: str, needs: Needs) -> Cases:
     """Return the cases to forecast, from checked data without observations."""
     check_needs(data, method, needs)
     _check_lead_time(data, parameters)
@@ -159,31 +166,87 @@ def new_cases(data: xr.Dataset, parameters: xr.Dataset, method: str, needs: "Nee
     return cases
 
 
-def check_needs(data: xr.Dataset, method: str, needs: "Needs", *, training: bool = False) -> None:
+def check_needs(data: xr.Dataset, method: str, needs: Needs, *, training: bool = False) -> None:
     """Refuse checked data that lack what the method needs."""
     if training and needs.days and "observation" not in data.variables:
-        raise DataError(f"{method} is trained on observations, but the data have no 'observation'.")
+        raise DataError(
+            f"{method} is trained on observations, but the data have no 'observation'.",
+            in_short="needs observations to train on",
+        )
     if empty := [name for name in ("time", "station", "member") if data.sizes.get(name) == 0]:
-        raise DataError(f"The data have no {empty[0]} left. Check how they were selected.")
+        raise DataError(
+            f"The data have no {empty[0]} left. Check how they were selected.",
+            in_short=f"needs a {empty[0]}",
+        )
     if needs.forecasts and not layout.has_forecasts(data):
         raise DataError(
             f"{method} needs 'forecast' or 'forecast_mean', but the data have neither. "
-            "For a table, list the member columns with columns={'member': [...]}."
+            "For a table, list the member columns with columns={'member': [...]}.",
+            in_short="needs forecasts",
         )
     if needs.members and "forecast" not in data.variables:
         raise DataError(
             f"{method} needs the ensemble's members, but the data have only their mean. "
-            "Choose a method that works from mean and spread, such as 'spatial-emos+'."
+            "Choose a method that works from mean and spread, such as 'spatial-emos+'.",
+            in_short="needs members, and not only their mean",
         )
+
+
+def lead_times_in_fit(data: xr.Dataset, trained: Sequence[np.timedelta64]) -> list[int | None]:
+    """Return the place of each new lead time among the fit's, or None for one that it lacks."""
+    if "lead_time" not in data.dims and len(trained) < 2:
+        return [0]  # which `new_cases` checks
+    stated = np.ravel(data.lead_time.values)
+    lacking = [lead for lead in stated if lead not in trained]
+    if len(lacking) == len(stated):
+        raise DataError(
+            f"The fit is for the lead time {show_lead_times(trained)}, but the new forecasts "
+            f"have {show_lead_times(stated)}. Fit on those, or select one with lead_time=."
+        )
+    if lacking:
+        warn(f"The fit lacks the lead time {show_lead_times(lacking)}, whose forecasts are NaN.")
+    return [trained.index(lead) if lead in trained else None for lead in stated]
 
 
 def _check_lead_time(data: xr.Dataset, parameters: xr.Dataset) -> None:
-    trained, found = trained_lead_time(parameters), layout.lead_time_of(data)
-    if trained is not None and found is not None and trained != found:
+    trained, stated = trained_lead_time(parameters), layout.lead_time_of(data)
+    if trained is not None and stated is not None and trained != stated:
         raise DataError(
             f"The fit is for a lead time of {show_lead_time(trained)}, but the new forecasts "
-            f"have {show_lead_time(found)}. Fit a model for each lead time."
+            f"have {show_lead_time(stated)}. Fit a model for each lead time."
         )
+
+
+def with_trained_quantities(data: xr.Dataset, parameters: xr.Dataset) -> xr.Dataset:
+    """Return checked data with the fit's quantities, in its order and its units."""
+    trained, stated = quantities.units(parameters), quantities.units(data)
+    if not trained:
+        layout.check_one_quantity(data)
+        return in_trained_units(data, parameters)
+    if lacking := [name for name in trained if name not in stated]:
+        raise DataError(
+            f"The quantity {listing(lacking)} is missing: the fit is for {listing(trained)}, but "
+            f"the new forecasts have {listing(stated) or 'no quantity'}. Give them all of those."
+        )
+    if unknown := [name for name in stated if name not in trained]:
+        warn(f"The fit does not know the quantity {listing(unknown)}, which is left out.")
+    data = data.sel(quantity=list(trained))
+    quantities.check_present(data)
+    parts, changed = [], False
+    for name, part in quantities.split(data).items():
+        with quantities.naming(name):
+            parts.append(
+                in_trained_units(part, xr.Dataset(attrs={"forecast_units": trained[name]}))
+            )
+        changed |= parts[-1] is not part
+    if changed:
+        values = [name for name in layout.DIMENSIONS if name in data.variables]
+        stacks = {
+            n: xr.Variable.concat([p.variables[n] for p in parts], "quantity") for n in values
+        }
+        data = data.assign(stacks)
+    units = [trained[name] or stated[name] or "" for name in trained]
+    return data.assign_coords(quantity_units=("quantity", units))
 
 
 def in_trained_units(data: xr.Dataset, parameters: xr.Dataset) -> xr.Dataset:
@@ -237,9 +300,9 @@ def _warn_of_respelt_stations(data: xr.Dataset, parameters: xr.Dataset) -> None:
     name = next((n for n in ("station", "past_station") if n in parameters.dims), None)
     if name is None:
         return
-    known, found = (set(np.ravel(v).tolist()) for v in (parameters[name], data.station))
-    absent = {plain_id(label): label for label in known - found}
-    new = sorted(found - known) if absent else []
+    known, present = (set(np.ravel(v).tolist()) for v in (parameters[name], data.station))
+    absent = {plain_id(label): label for label in known - present}
+    new = sorted(present - known) if absent else []
     if twins := [(n, twin) for n in new if (twin := absent.get(plain_id(n)))]:
         warn(
             f"{counted(len(twins), 'station')} will count as new, but may only be spelt "
@@ -250,9 +313,9 @@ def _warn_of_respelt_stations(data: xr.Dataset, parameters: xr.Dataset) -> None:
 
 def _with_trained_members(data: xr.Dataset, parameters: xr.Dataset) -> xr.Dataset:
     trained = parameters.variables["member"].values.tolist()
-    found = data.variables["member"].values.tolist() if "forecast" in data.variables else []
-    lacking = [member for member in trained if member not in found]
-    unknown = [member for member in found if member not in trained]
+    present = data.variables["member"].values.tolist() if "forecast" in data.variables else []
+    lacking = [member for member in trained if member not in present]
+    unknown = [member for member in present if member not in trained]
     if len(lacking) == len(trained):
         raise DataError(
             f"The members do not match the fit: the new forecasts lack {listing(lacking)}, and "
@@ -264,8 +327,72 @@ def _with_trained_members(data: xr.Dataset, parameters: xr.Dataset) -> xr.Datase
     if unknown:
         warn(f"The fit does not know the member {listing(unknown)}, which is left out.")
     data = data.drop_vars("member_group", errors="ignore")
-    if found != trained:
+    if present != trained:
         data = data.reindex(member=trained)
     if "member_group" in parameters.coords:
         data = data.assign_coords(member_group=parameters.variables["member_group"])
     return data
+
+
+def check_parameters(parameters: object, method: str, hook: str) -> None:
+    """Refuse estimates that a fit cannot keep."""
+    if not isinstance(parameters, xr.Dataset):
+        raise MethodError(
+            f"`{hook}` of {method} returned the type {type(parameters).__name__}. "
+            "Return an xarray.Dataset, which may be empty."
+        )
+
+
+def check_shape(margins: object, cases: Cases, method: str, hook: str) -> None:
+    """Refuse what is not one distribution for each case."""
+    if not isinstance(margins, Distribution):
+        raise MethodError(
+            f"`{hook}` of {method} returned the type {type(margins).__name__}. "
+            "Return one of spatialpp.distributions, or a subclass of its Distribution."
+        )
+    for name in margins.by_case:
+        if (shape := np.shape(getattr(margins, name)))[:1] != (len(cases),):
+            raise MethodError(
+                f"`{hook}` of {method} returned a {type(margins).__name__} whose {name!r} has the "
+                f"shape {shape}, but there are {counted(len(cases), 'case')}. Give it one entry "
+                "for each, in the order of `cases`."
+            )
+
+
+def check_values(
+    margins: Distribution, cases: Cases, parameters: xr.Dataset, method: str, gives: Gives
+) -> None:
+    """Refuse distributions that give NaN, or whose quantiles or probabilities fall."""
+    if not len(cases):
+        return
+    points = sorted(gives.thresholds or gives.levels or (0.25, 0.75))
+    arguments = np.repeat(np.reshape(points, (-1, 1)), len(cases), axis=1).astype(float)
+    about = f"`distribution` of {method} returned a {type(margins).__name__}"
+    try:
+        with np.errstate(all="ignore"):
+            values = np.asarray((margins.cdf if gives.thresholds else margins.quantile)(arguments))
+    except (ValueError, IndexError) as error:
+        raise MethodError(
+            f"{about} that fails for {counted(len(cases), 'case')} ({str(error).strip()}). "
+            "Check that its arrays have the shape (case,)."
+        ) from error
+    if values.shape != arguments.shape:
+        raise MethodError(
+            f"{about} that answers with the shape {values.shape}, and not {arguments.shape}. "
+            "Check that its arrays have the shape (case,)."
+        )
+    unknown = ~np.isfinite(values).all(axis=0)
+    if not gives.new_places:  # which may be NaN, though a fit need not record which they are
+        unknown &= cases.rows_in(parameters.station) >= 0 if "station" in parameters else False
+    faults = {
+        "NaN or infinite": unknown,
+        "of negative spread": gives.cdf & (values[0] > values[-1]),
+    }
+    for fault, wrong in faults.items():
+        if wrong.any():
+            stations = np.unique(cases.station_labels[cases.station_index[wrong]])
+            raise MethodError(
+                f"{about} that is {fault} in {int(wrong.sum()):,} of {len(cases):,} cases, "
+                f"at the station {listing(stations, 3)}. Check its parameters, and what it does "
+                "with missing members and new stations."
+            )

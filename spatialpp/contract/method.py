@@ -2,49 +2,50 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Literal
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from spatialpp.contract.coupling import Coupling
+from spatialpp.contract import matching
 from spatialpp.contract.declarations import Gives, Needs
-from spatialpp.contract.dependence import Dependence
-from spatialpp.contract.fit import Fit
-from spatialpp.contract.training import Layer, Trainer
+from spatialpp.contract.fit import Fit, fitted
+from spatialpp.contract.joint import Dependence
+from spatialpp.contract.layers import ByQuantity, Trainer
+from spatialpp.contract.runs import Runs
 from spatialpp.data.cases import Cases
 from spatialpp.distributions import Distribution
-from spatialpp.errors import DataError, listing
+from spatialpp.errors import DataError, OptionError, listing
 
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):
     """A way to turn raw forecasts into distributions. It holds options, and no data.
 
-    A subclass is a frozen dataclass that implements `estimate` and `distribution`. Labels,
-    missing values, sampling and saving are then handled for it. It may also override `name`,
-    `needs`, `gives` and `training_distribution`. The other hooks are internal.
+    A subclass is a frozen dataclass that implements `estimate` and `distribution`, for one quantity
+    at one lead time. Labels, missing values, whole runs, sampling and saving are then handled for
+    it. It may also override `name`, `needs`, `gives` and `training_distribution`. The other hooks
+    are internal. To add dependence, subclass `Wrapper`.
     """
 
     classes: ClassVar[dict[str, type["Method"]]] = {}
     """Every subclass by its name. A saved fit can name no other code."""
 
-    joins_quantities: ClassVar[bool] = False
-    """Whether one distribution covers all quantities, as for the subclass `Multivariate`."""
-
     is_margin: ClassVar[bool] = True
     """Whether it has no spatial model or copula of its own, so that a wrapper may add one."""
 
-    default_blend: ClassVar[float | Literal["auto"]] = 0.0
-    """The `blend` that `Spatial` takes for this margin, unless it is given one."""
+    dependence_prefix: ClassVar[str] = ""
+    """What keeps the names and dimensions from `estimate_dependence` apart from the margin's.
+
+    Without one they lie among those, and `dependence` gets all of the fit's parameters.
+    """
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        ours = cls.__module__.startswith("spatialpp.")
-        cls.classes[cls.__name__ if ours else f"{cls.__module__}.{cls.__qualname__}"] = cls
+        cls.classes[cls.__name__ if _is_ours(cls) else f"{cls.__module__}.{cls.__qualname__}"] = cls
 
     @property
     def name(self) -> str:
@@ -68,16 +69,7 @@ class Method(ABC):
 
     def fit(self, data: xr.Dataset) -> Fit:
         """Estimate the parameters on all of `data`. Each lead time and quantity gets its own."""
-        return Trainer(data).fit(self)
-
-    def estimate_once(self, cases: Cases) -> xr.Dataset:
-        """Call `estimate`, unless an equal method has already done so on these very cases."""
-        done = _ESTIMATES.setdefault(cases, [])
-        for method, parameters in done:
-            if method == self:
-                return parameters
-        done.append((self, self.estimate(cases)))
-        return done[-1][1]
+        return fitted(self, Trainer(data))
 
     @abstractmethod
     def estimate(self, cases: Cases) -> xr.Dataset:
@@ -91,40 +83,64 @@ class Method(ABC):
         """Return the distributions of the training cases themselves, to fit dependence on."""
         return self.distribution(parameters, cases)
 
-    def dependence(self, parameters: xr.Dataset, cases: Cases) -> Dependence:
-        """Return what ties the stations together."""
-        return Dependence()
-
-    # The rest matters only for data with several layers, that is, lead times or quantities.
-
-    def choose(self, quantities: Mapping[str, str | None]) -> tuple[str, ...]:
-        """Put the quantities, which come with their units, in the method's order."""
-        if max(len(quantities), 1) < self.needs.quantities:
-            raise DataError(
-                f"A quantity is missing: {self.name} forecasts {self.needs.quantities} together, "
-                f"but the data have only {listing(quantities) or 'one'}. Give them a dimension "
-                "'quantity', or choose a method for one quantity."
-            )
-        return tuple(sorted(quantities))
-
-    def for_quantity(self, name: str, units: str | None) -> "Method":
-        """Return the method that forecasts one of the quantities."""
-        return self
-
-    def estimate_layer(self, cases: Cases) -> xr.Dataset:
-        """Return those parameters of one layer that it shares with no other."""
-        return self.estimate_once(cases)
-
-    def estimate_across(self, layers: Sequence[Sequence[Layer]]) -> xr.Dataset:
-        """Return the parameters that span the layers, which come by lead time and quantity."""
+    def estimate_dependence(self, past: Runs) -> xr.Dataset:
+        """Return the parameters that span the layers of a run, once the margins are fitted."""
         return xr.Dataset()
 
-    def coupling(self, parameters: xr.Dataset) -> Coupling:
-        """Return what ties the layers together."""
-        return Coupling()
+    def dependence(self, parameters: xr.Dataset, runs: Runs) -> Dependence:
+        """Return what ties the cases of each run together."""
+        return Dependence()
+
+    def by_quantity(self, units: Mapping[str, str | None]) -> ByQuantity:
+        """Say how to forecast the quantities, which come with their units, or refuse them."""
+        if max(len(units), 1) < self.needs.quantities:
+            raise DataError(
+                f"A quantity is missing: {self.name} forecasts {self.needs.quantities} together, "
+                f"but the data have only {listing(units) or 'one'}. Give them a dimension "
+                "'quantity', or choose a method for one quantity.",
+                in_short=f"needs {self.needs.quantities} quantities, not {max(len(units), 1)}",
+            )
+        return ByQuantity(dict.fromkeys(sorted(units) if len(units) > 1 else [""], self))
+
+    def estimate_batch(self, batch: Sequence[Cases]) -> Mapping[int, xr.Dataset]:
+        """Do the work of `estimate` for any of a quantity's lead times at once, by their places.
+
+        Those that are left out, as one that cannot be fitted should be, are done one by one.
+        """
+        return {}
+
+    def estimate_ahead(self, batch: Sequence[Cases]) -> None:
+        """Keep the results of `estimate_batch` for `estimate_once`."""
+        if waiting := [cases for cases in batch if self._earlier_estimate(cases) is None]:
+            for place, parameters in self.estimate_batch(waiting).items():
+                _ESTIMATES[waiting[place]].append((self, parameters))
+
+    def estimate_once(self, cases: Cases) -> xr.Dataset:
+        """Call `estimate`, unless an equal method has already done so on these very cases."""
+        if (parameters := self._earlier_estimate(cases)) is None:
+            parameters = self.estimate(cases)
+            matching.check_parameters(parameters, self.name, "estimate")
+            _ESTIMATES[cases].append((self, parameters))
+        return parameters
+
+    def _earlier_estimate(self, cases: Cases) -> xr.Dataset | None:
+        earlier = _ESTIMATES.setdefault(cases, [])
+        return next((parameters for method, parameters in earlier if method == self), None)
+
+    def checked_distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
+        """Call `distribution`, and refuse a result that would give wrong forecasts."""
+        margins = self.distribution(parameters, cases)
+        matching.check_shape(margins, cases, self.name, "distribution")
+        if not _is_ours(self.distribution):  # some of ours would take long, and tests cover them
+            matching.check_values(margins, cases, parameters, self.name, self.gives)
+        return margins
 
 
 _ESTIMATES: WeakKeyDictionary[Cases, list[tuple[Method, xr.Dataset]]] = WeakKeyDictionary()
+
+
+def _is_ours(code: Any) -> bool:
+    return code.__module__.startswith("spatialpp.")
 
 
 def parameter(value: ArrayLike, meaning: str, *dims: str) -> xr.Variable:
@@ -142,3 +158,116 @@ def parameter(value: ArrayLike, meaning: str, *dims: str) -> xr.Variable:
         Such as "station" or "member".
     """
     return xr.Variable(dims, np.asarray(value), {"long_name": meaning})
+
+
+@dataclass(frozen=True)
+class Wrapper(Method):
+    """The base of a method that adds dependence to a margin, and keeps its distributions.
+
+    A subclass is a frozen dataclass that implements `dependence`, and `estimate_dependence` if it
+    learns from the past. Both see all stations, lead times and quantities at once, as
+    `spatialpp.dependence.Runs`. They return data, and spatialpp draws the fields.
+
+    Parameters
+    ----------
+    margin
+        A method with a CDF, such as ``EMOS()``.
+
+    Examples
+    --------
+    >>> from dataclasses import dataclass
+    >>> import numpy as np
+    >>> import spatialpp as spp
+    >>> @dataclass(frozen=True)
+    ... class Nearby(spp.Wrapper):
+    ...     km: float = 100.0
+    ...     def dependence(self, parameters, runs):
+    ...         return spp.dependence.GaussianCopula(np.exp(-runs.distances / self.km))
+    >>> data = spp.datasets.simulate(stations=20, days=30, seed=1)
+    >>> forecast = Nearby(spp.EMOS()).fit(data).predict(data.isel(time=-1))
+    >>> forecast.method, forecast.sample(100, seed=1).shape
+    ('nearby-emos+', (100, 20))
+    """
+
+    is_margin = False
+    dependence_prefix = "dependence"
+
+    margin: Method
+
+    def __post_init__(self) -> None:
+        check_margin(self.margin, type(self).__name__)
+
+    @property
+    def name(self) -> str:
+        """The name of the class, and then that of the margin."""
+        return f"{type(self).__name__.lower()}-{self.margin.name}"
+
+    @property
+    def needs(self) -> Needs:
+        """What the margin needs, and a past to learn the dependence from."""
+        return replace(self.margin.needs, days=self.margin.needs.days or Needs().days)
+
+    @property
+    def gives(self) -> Gives:
+        """What the margin gives, with dependence."""
+        return replace(self.margin.gives, dependence=True)
+
+    def estimate_dependence(self, past: Runs) -> xr.Dataset:
+        """Learn from the training runs, once the margin is fitted. By default nothing is learnt.
+
+        The fit saves the Dataset that this returns, with ``dependence__`` before each name.
+        """
+        return xr.Dataset()
+
+    @abstractmethod
+    def dependence(self, parameters: xr.Dataset, runs: Runs) -> Dependence:
+        """Return a `Reordering` or a `GaussianCopula` for new runs.
+
+        `parameters` is what `estimate_dependence` returned. The runs may have other stations than
+        the training runs had, and fewer lead times.
+        """
+
+    def estimate(self, cases: Cases) -> xr.Dataset:
+        """Fit the margin."""
+        return self.margin.estimate_once(cases)
+
+    def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
+        """Return the margin's distributions."""
+        return self.margin.checked_distribution(parameters, cases)
+
+    def training_distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
+        """Return the margin's distributions of its training cases."""
+        return self.margin.training_distribution(parameters, cases)
+
+    def estimate_ahead(self, batch: Sequence[Cases]) -> None:
+        """Let the margin fit its lead times at once."""
+        self.margin.estimate_ahead(batch)
+
+    def by_quantity(self, units: Mapping[str, str | None]) -> ByQuantity:
+        """Wrap the margin of each quantity."""
+        margins = self.margin.by_quantity(units).methods.items()
+        return ByQuantity(
+            {name: self if m is self.margin else replace(self, margin=m) for name, m in margins}
+        )
+
+
+def check_margin(margin: object, owner: str) -> None:
+    """Refuse what is not a method with a CDF and without dependence of its own."""
+    if not isinstance(margin, Method):
+        raise OptionError(
+            f"{owner} wraps a method, such as EMOS(), but got {margin!r}. "
+            "For a name, use spatialpp.method()."
+        )
+    if margin.gives.levels or margin.gives.thresholds:
+        raise margin.gives.refusal(margin.name, f"CDF, which {owner} needs")
+    if not can_be_wrapped(margin):
+        raise OptionError(
+            f"{owner} needs a margin with a CDF and no spatial model or copula of its own, such "
+            f"as EMOS(), but got {margin.name}."
+        )
+
+
+def can_be_wrapped(method: Method) -> bool:
+    """Whether a method is a margin with a CDF."""
+    has_spatial_model = method.needs.positions and method.gives.dependence
+    return method.is_margin and method.gives.cdf and not has_spatial_model

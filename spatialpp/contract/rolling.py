@@ -82,7 +82,7 @@ def apply(method: Method, parameters: xr.Dataset, cases: Cases) -> Distribution:
             members = np.where(np.isnan(members).all(1)[:, None], cases.filled[:, present], members)
             cases = replace(cases, data=cases.data.isel(member=present), members=members)
         cases = replace(cases, offsets=parameters.variables["member_offset"].values)
-    return method.distribution(parameters, cases)
+    return method.checked_distribution(parameters, cases)
 
 
 def refit(method: Method, past: Cases, new: Cases, windows: Windows) -> Refits:

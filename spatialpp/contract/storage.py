@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from spatialpp.contract.nesting import SEPARATOR, nest, unnest
+from spatialpp.contract.packing import SEPARATOR, nest, unnest
 from spatialpp.errors import FileError, OptionError, listing
 from spatialpp.io.files import PathLike, read_netcdf, write_netcdf
-from spatialpp.variogram.models import FAMILIES, CovarianceModel
+from spatialpp.variogram.models import MODELS, CovarianceModel, saved_name
 from spatialpp.version import __version__
 
 if TYPE_CHECKING:
@@ -28,6 +28,10 @@ _FACTS = ("training_start", "training_end", "training_days", "training_stations"
 _HEADER = ("title", "spatialpp_version", "method", "method_options", "parameter_names", "checksum")
 _DIGESTED = (*_FACTS, "method_options", "lead_time_seconds", "forecast_units", "forecast_level")
 _SECOND = np.timedelta64(1, "s")
+
+
+class UnknownClass(FileError):
+    """A file names a method or a model that has not been imported."""
 
 
 def write(method: "Method", parameters: xr.Dataset, path: PathLike) -> None:
@@ -58,17 +62,23 @@ def _to_save(method: "Method", parameters: xr.Dataset) -> xr.Dataset:
 
 
 def _in_seconds(parameters: xr.Dataset) -> xr.Dataset:
-    if "lead_time" not in parameters.dims:
-        return parameters
-    seconds = parameters.lead_time.values // _SECOND
-    return parameters.assign_coords(lead_time=("lead_time", seconds, {"units": "seconds"}))
+    lead_times = _lead_times(parameters, lambda values: values.dtype.kind == "m")
+    return parameters.assign_coords(
+        {n: (v.dims, v.values // _SECOND, {"units": "seconds"}) for n, v in lead_times.items()}
+    )
 
 
 def _from_seconds(parameters: xr.Dataset) -> xr.Dataset:
-    if "lead_time" not in parameters.dims:
-        return parameters
-    leads = (parameters.lead_time.values * _SECOND).astype("timedelta64[ns]")
-    return parameters.assign_coords(lead_time=leads)
+    lead_times = _lead_times(parameters, lambda values: values.attrs.get("units") == "seconds")
+    return parameters.assign_coords(
+        {n: (v.dims, (v.values * _SECOND).astype("m8[ns]")) for n, v in lead_times.items()}
+    )
+
+
+def _lead_times(parameters: xr.Dataset, chosen: Callable[[xr.Variable], bool]) -> dict[Any, Any]:
+    """Return `lead_time`, and the coordinates of a wrapper's parameters that are named after it."""
+    coords = parameters.coords.variables.items()
+    return {name: v for name, v in coords if str(name).endswith("lead_time") and chosen(v)}
 
 
 def _prefix(checksum: str) -> str:
@@ -153,14 +163,14 @@ def describe(method: "Method", *, defaults: bool = True) -> str:
             return value.item()
         if isinstance(value, Fit):
             return {"fit": value.method, "checksum": value.checksum}
-        if isinstance(value, CovarianceModel) and FAMILIES.get(value.name) is type(value):
+        if isinstance(value, CovarianceModel):
             values = {field.name: getattr(value, field.name) for field in fields(value)}
-            return {"covariance": value.name, "options": values}
+            return {"covariance": saved_name(type(value)), "options": values}
         for name, known in method.classes.items():
             if type(value) is known:
                 usual = {} if defaults else {field.name: field.default for field in fields(value)}
-                own = {k: v for k, v in value.options.items() if k not in usual or v != usual[k]}
-                return {"class": name, "options": own}
+                chosen = {k: v for k, v in value.options.items() if k not in usual or v != usual[k]}
+                return {"class": name, "options": chosen}
         raise OptionError(f"The option {value!r} cannot be saved. Use numbers, text or tuples.")
 
     return json.dumps(method, default=encode)
@@ -175,11 +185,11 @@ def decode(value: Any, classes: dict[str, type["Method"]], fit: Callable[..., "F
     if "fit" in value:
         return fit(decode(value["fit"], classes, fit), value["checksum"])
     options = {name: decode(option, classes, fit) for name, option in value["options"].items()}
-    if "covariance" in value:
-        return FAMILIES[value["covariance"]](**options)
-    if value["class"] not in classes:
-        raise FileError(
-            f"The fit was made by the method {value['class']!r}, which is not defined here. "
+    kind, known = ("covariance", MODELS) if "covariance" in value else ("class", classes)
+    if value[kind] not in known:
+        raise UnknownClass(
+            f"The fit was made {'with the model' if known is MODELS else 'by the method'} "
+            f"{value[kind]!r}, which is not defined here. "
             "Import the module that defines it, or upgrade spatialpp."
         )
-    return classes[value["class"]](**options)
+    return known[value[kind]](**options)

@@ -1,69 +1,27 @@
 """The fields of a forecast, drawn in blocks so that they never all lie in memory."""
 
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from spatialpp.cluster import Cluster
-from spatialpp.contract.snapshot import Snapshot
+from spatialpp.contract.joint import Selection
 from spatialpp.data.layout import OUTER
 from spatialpp.data.times import show_lead_times
 from spatialpp.errors import OptionError, check_choice, check_flag, counted, listing, warn
-from spatialpp.fields import blocks
-from spatialpp.fields.samplers import Sampling
+from spatialpp.fields.sampling import Drawing, Latest, Sampling, allocate
 from spatialpp.io.groups import Groups, places_of_groups
 from spatialpp.threads import single_threaded_blas, thread_count
 
 STATISTICS = {"min": np.min, "max": np.max, "mean": np.mean, "sum": np.sum}
 _VALUES_AT_ONCE = 2**21
 
-
-class _Piece(NamedTuple):
-    """Whole blocks of one snapshot: so many `fields` from `start` on."""
-
-    row: int
-    start: int
-    fields: int
-
-
-class _Drawer:
-    """Draws pieces here or in a worker, and prepares each snapshot only once in each process.
-
-    `reduce` turns the fields of a piece, and the mask of their known places, into what is returned.
-    """
-
-    def __init__(
-        self,
-        snapshots: list[Snapshot],
-        seed: int,
-        sampling: Sampling,
-        reduce: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
-    ) -> None:
-        self._snapshots, self._seed, self._sampling = snapshots, seed, sampling
-        self._reduce = reduce
-        self._lock = threading.Lock()
-        self._latest: dict[int, blocks.Drawing] = {}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Drawer, (self._snapshots, self._seed, self._sampling, self._reduce)
-
-    def drawing(self, row: int) -> blocks.Drawing:
-        with self._lock, single_threaded_blas():  # so that no digit depends on the number of cores
-            if row not in self._latest:
-                self._latest.clear()
-                self._latest[row] = self._snapshots[row].drawing(self._seed, self._sampling)
-            return self._latest[row]
-
-    def __call__(self, piece: _Piece) -> tuple[_Piece, np.ndarray]:
-        drawing, numbers = self.drawing(piece.row), self._snapshots[piece.row].numbers
-        values = blocks.allocate((piece.fields, len(numbers)), self._sampling.dtype)
-        drawing.into(values, piece.start, self._sampling.threads)
-        return piece, values if self._reduce is None else self._reduce(values, numbers >= 0)
+Reduce: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""Turns fields (field, place), and the mask of the places that have a forecast, into a result."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,7 +38,7 @@ class FieldStream:
     """
 
     template: xr.DataArray
-    _snapshots: list[Snapshot]
+    _selections: list[Selection]
     _space: tuple[str, ...]
     _sampling: Sampling
     _cluster: Cluster
@@ -94,42 +52,47 @@ class FieldStream:
             block = self.template[place].copy(data=values)
             yield block.assign_coords(sample=np.arange(place[0].start, place[0].stop))
 
-    def _drawer(self, reduce: Any = None) -> _Drawer:
-        return _Drawer(self._snapshots, int(self.template.attrs["seed"]), self._sampling, reduce)
+    @property
+    def _seed(self) -> int:
+        return int(self.template.attrs["seed"])
 
-    def _plan(self) -> Iterator[_Piece]:
+    def _plan(self) -> Iterator[tuple[int, slice]]:
+        """Cut the fields of each run into pieces of whole blocks."""
         total, threads = len(self.template), self._sampling.threads
         least = (threads or 1) if self._cluster.spreads else thread_count(threads)
-        for row, snapshot in enumerate(self._snapshots):
-            size = snapshot.block_size()
-            step = size * max(least, _VALUES_AT_ONCE // (size * len(snapshot.numbers) or 1))
+        for run, selection in enumerate(self._selections):
+            size = selection.block_size()
+            step = size * max(least, _VALUES_AT_ONCE // (size * len(selection.numbers) or 1))
             for start in range(0, total, step):
-                yield _Piece(row, start, min(step, total - start))
+                yield run, slice(start, min(start + step, total))
 
-    def _drawn(self, reduce: Any = None) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
-        for (row, start, fields), values in self._cluster.map(self._drawer(reduce), self._plan()):
-            yield (slice(start, start + fields), slice(row, row + 1))[: 1 + self._by_time], values
+    def _drawn(self, reduce: Reduce | None = None) -> Iterator[tuple[int, slice, np.ndarray]]:
+        work = partial(_draw, self._selections, self._seed, self._sampling, reduce, Latest())
+        return self._cluster.map(work, self._plan())
+
+    def _place(self, run: int, fields: slice) -> tuple[slice, ...]:
+        return (fields, slice(run, run + 1)) if self._by_time else (fields,)
 
     def load(self) -> xr.DataArray:
         """Return all fields at once."""
-        template, rows = self.template, len(self._snapshots)
-        width = template.size // (len(template) * rows or 1)
-        out = blocks.allocate((rows, len(template), width), template.dtype)
-        drawer = self._drawer()
+        template, runs = self.template, len(self._selections)
+        width = template.size // (len(template) * runs or 1)
+        out = allocate((runs, len(template), width), template.dtype)
         if self._cluster.spreads:
-            for (row, start, fields), values in self._cluster.map(drawer, self._plan()):
-                out[row, start : start + fields] = values
+            for run, fields, values in self._drawn():
+                out[run, fields] = values
         else:
-            for row in range(rows):
-                drawer.drawing(row).into(out[row], threads=self._sampling.threads)
+            for selection, target in zip(self._selections, out, strict=True):
+                drawing = _prepared(selection, self._seed, self._sampling)
+                drawing.into(target, threads=self._sampling.threads)
         return template.copy(deep=False, data=np.moveaxis(out, 1, 0).reshape(template.shape))
 
     def pieces(self) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
         """Yield each block as a plain array, after its place in the whole sample."""
         template = self.template
         shape = (1, *template.shape[2:]) if self._by_time else template.shape[1:]
-        for place, values in self._drawn():
-            yield place, values.reshape(len(values), *shape)
+        for run, fields, values in self._drawn():
+            yield self._place(run, fields), values.reshape(len(values), *shape)
 
     def statistics(
         self,
@@ -169,7 +132,7 @@ class FieldStream:
             )
         places, sizes = places_of_groups(groups, template.isel(sample=0), self._space)
         outer = dict(list(template.sizes.items())[1 : template.ndim - depth])
-        known = np.array([s.numbers >= 0 for s in self._snapshots]).reshape(*outer.values(), -1)
+        known = np.array([s.numbers >= 0 for s in self._selections]).reshape(*outer.values(), -1)
         if groups is not None:
             _announce_gaps(list(places), _counts(known, places), sizes)
         lead_times = 1
@@ -179,8 +142,9 @@ class FieldStream:
             known, lead_times = np.asarray(known.any(axis)), outer.pop("lead_time")
         shape = (len(template), *outer.values())
         reduce = partial(_reduce_layers, lead_times, known.shape[-1], places, names)
-        out = blocks.allocate((*shape, len(places), len(names)), "float64")
-        for place, values in self._drawn(reduce):
+        out = allocate((*shape, len(places), len(names)), "float64")
+        for run, fields, values in self._drawn(reduce):
+            place = self._place(run, fields)
             out[place] = values.reshape(out[place].shape)
         dims = ("sample", *outer, "group", "statistic")
         coords: dict[Any, Any] = {
@@ -195,6 +159,28 @@ class FieldStream:
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}: {size:,}" for name, size in self.template.sizes.items())
         return f"Stream of fields of {self.template.attrs['method']} ({sizes})"
+
+
+def _prepared(selection: Selection, seed: int, sampling: Sampling) -> Drawing:
+    with single_threaded_blas():  # so that no digit depends on the number of cores
+        return selection.drawing(seed, sampling)
+
+
+def _draw(
+    selections: list[Selection],
+    seed: int,
+    sampling: Sampling,
+    reduce: Reduce | None,
+    latest: Latest,
+    piece: tuple[int, slice],
+) -> tuple[int, slice, np.ndarray]:
+    """Draw some fields of a run, here or in a worker. Each process prepares the run only once."""
+    run, fields = piece
+    selection = selections[run]
+    drawing = latest.get(run, selection.numbers, partial(_prepared, selection, seed, sampling))
+    values = allocate((fields.stop - fields.start, len(selection.numbers)), sampling.dtype)
+    drawing.into(values, fields.start, sampling.threads)
+    return run, fields, values if reduce is None else reduce(values, selection.numbers >= 0)
 
 
 def _counts(known: np.ndarray, places: dict[str, np.ndarray]) -> np.ndarray:

@@ -102,10 +102,10 @@ class Cases:
         return ASSUMED_LEAD_TIME if stated is None else stated
 
     @property
-    def layer(self) -> tuple[np.timedelta64, str | None]:
-        """The lead time, and the name of the quantity if it is stated."""
+    def quantity(self) -> str | None:
+        """The name of the quantity, if it is stated."""
         stated = self.data.variables.get("quantity")
-        return self.lead_time, None if stated is None else str(stated.values)
+        return None if stated is None else str(stated.values)
 
     @property
     def issue_times(self) -> np.ndarray:

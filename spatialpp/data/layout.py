@@ -47,6 +47,11 @@ def check(data: xr.Dataset, *, ignore: str | None = None) -> xr.Dataset:
     return data
 
 
+def at_lead_time(data: xr.Dataset, number: int) -> xr.Dataset:
+    """Return one of the lead times of checked runs by valid `time`, with no second check."""
+    return _with_quantity(_with_times(data.isel(lead_time=number)))
+
+
 def grid_of(data: xr.Dataset) -> tuple[str, ...]:
     """Return the one or two dimensions that stand in place of `station`, if the data are a grid."""
     if "station" in data.dims or "station" in data.variables:

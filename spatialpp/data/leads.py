@@ -56,15 +56,17 @@ def split(data: xr.Dataset) -> list[xr.Dataset]:
     """Return checked data for each lead time, by valid `time`, with every run in each."""
     if not several(data):
         return [data]
-    return [layout.check(data.isel(lead_time=k)) for k in range(data.sizes["lead_time"])]
+    return [layout.at_lead_time(data, k) for k in range(data.sizes["lead_time"])]
 
 
 @contextmanager
-def naming(lead_time: np.timedelta64) -> Iterator[None]:
-    """Say in any DataError which lead time it is about."""
+def naming(lead_time: np.timedelta64 | None) -> Iterator[None]:
+    """Say in any DataError which lead time it is about, if there are several."""
     try:
         yield
     except DataError as error:
+        if lead_time is None:
+            raise
         raise DataError(f"At the lead time {show_lead_time(lead_time)}: {error}") from error
 
 

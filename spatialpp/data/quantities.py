@@ -51,7 +51,7 @@ def complete(data: xr.Dataset) -> xr.Dataset:
 
 def check_present(data: xr.Dataset) -> None:
     """Refuse data in which one quantity has no forecast, or no observation, while another has."""
-    for name in (name for name in layout.DIMENSIONS if name in data.variables):
+    for name in (name for name in layout.DIMENSIONS if name in data.variables and several(data)):
         present = layout.has_values(data[name], "quantity")
         if present.any() and not present.all():
             raise DataError(
@@ -69,22 +69,24 @@ def is_wind(name: str, units: str | None) -> bool:
     return bool(_SPEED.search(name.lower()))
 
 
-def share_of_zeros(parts: Iterable[np.ndarray], units: str | None) -> float:
-    """Return the share of 0 in what could be rain: no temperature, and never below 0. Else 0."""
+def is_amount(parts: Iterable[np.ndarray], units: str | None) -> bool:
+    """Whether observations could be rain: no temperature, never below 0, and over 1% at 0."""
     if units and conversion(units, "K") is not None:
-        return 0.0
+        return False
     zeros = known = 0
     for values in parts:
         if (values < 0).any():
-            return 0.0
+            return False
         zeros, known = zeros + int(np.sum(values == 0)), known + int(np.sum(values >= 0))
-    return zeros / max(known, 1)
+    return zeros / max(known, 1) > 0.01
 
 
 @contextmanager
 def naming(quantity: str) -> Iterator[None]:
-    """Say in any DataError which quantity it is about."""
+    """Say in any DataError which quantity it is about, unless that has no name."""
     try:
         yield
     except DataError as error:
+        if not quantity:
+            raise
         raise DataError(f"For the quantity {quantity!r}: {error}") from error

@@ -19,39 +19,47 @@ _JITTERS = (0.0, 1e-12, 1e-10, 1e-8, 1e-6)
 
 
 class Factor:
-    """The factor of a model's correlation matrix at some positions.
+    """The `lower` Cholesky factor of a correlation matrix.
 
     There is no pivoting and no eigenvector, so the draws of one seed change smoothly with the
-    model. Without a nugget, stations in one place are copies of each other. A matrix that is
-    singular to rounding gets the smallest nugget of `_JITTERS` that mends it.
+    matrix. `copies` pairs stations with the earlier ones whose values they take.
     """
 
-    def __init__(self, model: CovarianceModel, positions: Positions, dtype: DTypeLike) -> None:
+    def __init__(
+        self, lower: np.ndarray, dtype: DTypeLike, copies: np.ndarray | None = None
+    ) -> None:
+        self._lower = lower.astype(dtype, order="F", copy=False)
+        self._copies, self._originals = np.empty((2, 0), int) if copies is None else copies
+
+    @classmethod
+    def of(cls, model: CovarianceModel, positions: Positions, dtype: DTypeLike) -> "Factor":
+        """Factorise a model's correlation at some positions.
+
+        Without a nugget, stations in one place are copies of each other. A matrix that is singular
+        to rounding gets the smallest nugget of `_JITTERS` that mends it.
+        """
         check_memory(
             20.0 * len(positions) ** 2,
             f"The covariance matrix of {len(positions):,} points",
             "Select fewer points before sampling, or use sampler='vecchia'.",
         )
-        self._copies = self._originals = np.empty(0, dtype=int)
+        originals = stations = np.arange(len(positions))
         if model.nugget == 0:
             _, first, place = np.unique(
                 positions.points, axis=0, return_index=True, return_inverse=True
             )
-            self._copies = np.flatnonzero(first[place.ravel()] != np.arange(len(positions)))
-            self._originals = first[place.ravel()][self._copies]
-        self._lower = self._factorise(model, positions).astype(dtype, order="F", copy=False)
-
-    def _factorise(self, model: CovarianceModel, positions: Positions) -> np.ndarray:
+            originals = first[place.ravel()]
+        copies = np.flatnonzero(originals != stations)
         for jitter in _JITTERS:
             matrix = model._upper_correlation(positions)
-            matrix[self._copies] = matrix[:, self._copies] = 0
+            matrix[copies] = matrix[:, copies] = 0
             if jitter:
                 matrix *= 1 - jitter
             np.fill_diagonal(matrix, 1)
             with single_threaded_blas():  # more threads would round differently
                 lower, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
             if not failed:
-                return lower
+                return cls(lower, dtype, np.array([copies, originals[copies]]))
         raise not_positive_definite(model)
 
     def fill(self, block: np.ndarray, stream: Stream) -> None:

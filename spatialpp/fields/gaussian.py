@@ -8,8 +8,7 @@ from numpy.typing import DTypeLike
 
 from spatialpp import distances
 from spatialpp.errors import DataError, OptionError, check_count
-from spatialpp.fields import blocks
-from spatialpp.fields.samplers import NEIGHBOURS, Sampler, Sampling
+from spatialpp.fields.sampling import NEIGHBOURS, Drawing, SamplerName, Sampling, allocate
 from spatialpp.fields.streams import Seed, Stream, integer_seed, recorded
 from spatialpp.kernels.blocks import scale_and_shift
 from spatialpp.variogram.models import as_model
@@ -22,7 +21,7 @@ def sample(
     *,
     seed: Seed = None,
     dtype: DTypeLike = "float64",
-    sampler: Sampler = "auto",
+    sampler: SamplerName = "auto",
     neighbours: int = NEIGHBOURS,
     threads: int | None = None,
 ) -> xr.DataArray:
@@ -61,7 +60,7 @@ def sample(
     if not len(positions):
         raise DataError("There are no locations to sample at. Give at least one.")
     sampling = Sampling.checked(dtype, sampler, neighbours, threads).for_size(len(positions))
-    out = blocks.allocate((n, len(positions)), dtype)
+    out = allocate((n, len(positions)), dtype)
     fill_scores = sampling.gaussian(model, positions)
     scale, shift = np.full(len(positions), np.sqrt(model.sill)), np.zeros(len(positions))
 
@@ -69,7 +68,7 @@ def sample(
         fill_scores(block, stream)
         scale_and_shift(block, scale, shift)
 
-    blocks.Drawing(fill, len(positions), seed).into(out, threads=threads)
+    Drawing(fill, len(positions), seed).into(out, threads=threads)
     attributes = {"seed": recorded(seed), **sampling.record}
     return xr.DataArray(out, _coordinates(locations), ("sample", "station"), "errors", attributes)
 

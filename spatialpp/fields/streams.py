@@ -40,18 +40,18 @@ class Stream:
     seed: int
     time: int
     block: int
-    layer: int = 0
+    group: int = 0
 
-    def for_layer(self, layer: int) -> "Stream":
-        """Return independent numbers for one of several lead times in the same block."""
-        return replace(self, layer=layer)
+    def for_group(self, group: int) -> "Stream":
+        """Return independent numbers for one of the groups of layers in the same block."""
+        return replace(self, group=group)
 
     def _sequence(self, purpose: int) -> np.random.SeedSequence:
-        return seed_sequence(self.seed, self.time, self.block, purpose + 4 * self.layer)
+        return seed_sequence(self.seed, self.time, self.block, purpose + 4 * self.group)
 
     def shared(self) -> np.random.Generator:
-        """Return a new generator whose numbers are the same in every layer."""
-        return np.random.Generator(np.random.SFC64(self.for_layer(0)._sequence(2)))
+        """Return a new generator whose numbers are the same in every group."""
+        return np.random.Generator(np.random.SFC64(self.for_group(0)._sequence(2)))
 
     @cached_property
     def _state(self) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -11,13 +10,10 @@ import xarray as xr
 
 from spatialpp import distances
 from spatialpp.contract import Method, Needs, matching
-from spatialpp.contract.multivariate import Multivariate
 from spatialpp.data import layout, leads, quantities
 from spatialpp.data.windows import Calendar
 from spatialpp.errors import DataError
-from spatialpp.methods import method, method_names
-
-_WRAPPERS = ("spatial-", "ecc-", "schaake-")
+from spatialpp.methods import WRAPPERS, method, method_names, prefix_and_margin
 
 
 def judge_methods(data: xr.Dataset) -> pd.DataFrame:
@@ -43,48 +39,36 @@ def _reason(
     chosen: Method, units: dict[str, str | None], lacks: Callable[[str, Needs], str]
 ) -> str:
     """Say why a method cannot run on these quantities, from what it declares. Empty if it can."""
-    needs, count = chosen.needs, max(len(units), 1)
-    if count < needs.quantities or (chosen.joins_quantities and count > needs.quantities):
-        return f"needs {needs.quantities} quantities, not {count}"
-    if count == 1:
-        return lacks("", needs)
     try:
-        own = {
-            name: replace(needs, support=chosen.support_of(position))
-            if isinstance(chosen, Multivariate)
-            else chosen.for_quantity(name, units[name]).needs
-            for position, name in enumerate(chosen.choose(units))
-        }
+        margins = chosen.by_quantity(units)
     except DataError as error:
-        return str(error).split(". ")[0].replace(chosen.name, "it")
-    found = {name: reason for name in own if (reason := lacks(name, own[name]))}
-    if len(found) == count and len(set(found.values())) == 1:
-        return found.popitem()[1]
-    return "; ".join(f"for {name}, {reason}" for name, reason in found.items())
+        return _in_short(error)
+    reasons = {name: why for name in margins.methods if (why := lacks(name, margins.needs(name)))}
+    if len(reasons) == len(margins.methods) and len(set(reasons.values())) == 1:
+        return reasons.popitem()[1]
+    return "; ".join(f"for {name}, {reason}" for name, reason in reasons.items())
+
+
+def _in_short(error: DataError) -> str:
+    return error.in_short or str(error)
 
 
 def _unmet(needs: Needs, data: xr.Dataset) -> str:
     try:
         matching.check_needs(data, "it", needs)
     except DataError as error:
-        return str(error).split(". ")[0]
+        return _in_short(error)
     return ""
 
 
 def _obstacle(needs: Needs, data: xr.Dataset) -> str:
     """Say what one quantity at stations lacks for training. Empty if nothing."""
-    if needs.forecasts and not layout.has_forecasts(data):
-        return "needs forecasts"
-    if needs.members and "forecast" not in data.variables:
-        return "needs members, and not only their mean"
-    if needs.days and "observation" not in data.variables:
-        return "needs observations to train on"
     try:
         matching.check_needs(data, "it", needs, training=True)
         if needs.positions:
             distances.positions(data, layout.has_values(data.observation, "station"))
     except DataError as error:
-        return str(error).split(". ")[0]
+        return _in_short(error)
     if needs.positions and data.sizes["station"] < 3:
         return "needs at least 3 stations"
     if not needs.days:
@@ -100,24 +84,23 @@ def _obstacle(needs: Needs, data: xr.Dataset) -> str:
 def show_methods(methods: pd.DataFrame) -> Iterator[str]:
     """Yield a line for each reason."""
     for reason, rows in methods.sort_values("reason", kind="stable").groupby("reason"):
-        names = _shortened(rows.method.tolist(), set(methods.method))
+        names = _shortened(rows.method.tolist())
         yield f"cannot run ({reason}): {names}" if reason else f"can run: {names}"
 
 
-def _shortened(names: list[str], every: set[str]) -> str:
+def _shortened(names: list[str]) -> str:
     """Name each margin once, with the prefixes that it comes with."""
     prefixes = defaultdict(list)
-    for name in names:
-        prefix = next((p for p in _WRAPPERS if name.startswith(p) and name[len(p) :] in every), "")
-        prefixes[name.removeprefix(prefix)].append(prefix)
+    for prefix, margin in map(prefix_and_margin, names):
+        prefixes[margin].append(prefix)
     alike = defaultdict(list)
-    for margin, found in prefixes.items():
-        alike[tuple(p for p in ("", *_WRAPPERS) if p in found)].append(margin)
+    for margin, forms in prefixes.items():
+        alike[tuple(p for p in ("", *WRAPPERS) if p in forms)].append(margin)
     shown = []
-    for own, margins in alike.items():
-        if own == ("",) or len(own) * len(margins) <= 3:
-            shown.append(", ".join(prefix + margin for margin in margins for prefix in own))
+    for shared, margins in alike.items():
+        if shared == ("",) or len(shared) * len(margins) <= 3:
+            shown.append(", ".join(prefix + margin for margin in margins for prefix in shared))
         else:
-            after = f"{'alone or ' * ('' in own)}after {' or '.join(filter(None, own))}"
+            after = f"{'alone or ' * ('' in shared)}after {' or '.join(filter(None, shared))}"
             shown.append(f"{', '.join(margins)} ({'each ' * (len(margins) > 1)}{after})")
     return "; ".join(shown)

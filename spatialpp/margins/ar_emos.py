@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 
 from spatialpp import threads
-from spatialpp.contract import Dependence, Fit, Gives, Needs, matching, parameter
-from spatialpp.contract.dependence import WholeMembers
+from spatialpp.contract import Fit, Gives, Needs, matching, parameter
+from spatialpp.contract.joint import Dependence, WholeMembers
 from spatialpp.contract.rolling import Refits, Rolling, Windows
+from spatialpp.contract.runs import Runs
 from spatialpp.data import layout, lazy, leads
 from spatialpp.data.cases import Cases
 from spatialpp.data.times import HOUR, show_time
@@ -210,7 +211,7 @@ class AREnsemble(AREMOS):
         """The ensemble's own dependence."""
         return Gives(dependence=True)
 
-    def dependence(self, parameters: xr.Dataset, cases: Cases) -> Dependence:
+    def dependence(self, parameters: xr.Dataset, runs: Runs) -> Dependence:
         """Keep each member's field whole."""
         return WholeMembers()
 

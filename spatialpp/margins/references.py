@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 from scipy import optimize
 
-from spatialpp.contract import Dependence, Gives, Method, Needs, parameter
-from spatialpp.contract.dependence import WholeMembers
+from spatialpp.contract import Gives, Method, Needs, parameter
+from spatialpp.contract.joint import Dependence, WholeMembers
+from spatialpp.contract.runs import Runs
 from spatialpp.data.cases import Cases
 from spatialpp.distributions import Distribution, Normal
 from spatialpp.distributions.members import Ensemble
@@ -41,9 +42,9 @@ class Raw(Method):
             return Normal(cases.mean, np.sqrt(cases.variance))
         return Ensemble.of(cases.members)
 
-    def dependence(self, parameters: xr.Dataset, cases: Cases) -> Dependence:
+    def dependence(self, parameters: xr.Dataset, runs: Runs) -> Dependence:
         """Keep each member's field whole."""
-        return Dependence() if cases.members is None else WholeMembers()
+        return Dependence() if runs.layers[0].cases.members is None else WholeMembers()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,12 +109,12 @@ class LMF(Method):
     def estimate(self, cases: Cases) -> xr.Dataset:
         """Regress the observations on the mean, and the squared residuals on the variance."""
         check_enough(len(cases), 4)
-        found = fit_line(cases.mean, cases)
-        residuals = cases.observation - corrected(found, cases.mean)
+        line = fit_line(cases.mean, cases)
+        residuals = cases.observation - corrected(line, cases.mean)
         least = 1e-6 * error_size(residuals, cases.observation) ** 2
         design = np.column_stack([np.ones(len(cases)), cases.variance])
         c, d = optimize.nnls(design, residuals**2)[0]  # a variance must not turn negative
-        return found.assign(
+        return line.assign(
             variance_intercept=parameter(max(c, least), "c in c + d * ensemble variance"),
             variance_slope=parameter(d, "d in c + d * ensemble variance"),
         )
@@ -142,15 +143,18 @@ class Climatology(Method):
         check_enough(len(cases), 2)
         error_size(observation - observation.mean(), observation)
         table = cases.table(observation)
-        own = np.fmax.reduce(table) > np.fmin.reduce(table)
-        means, sds = np.nanmean(table[:, own], axis=0), np.nanstd(table[:, own], axis=0, ddof=1)
-        found = {
+        varies = np.fmax.reduce(table) > np.fmin.reduce(table)
+        means, sds = (
+            np.nanmean(table[:, varies], axis=0),
+            np.nanstd(table[:, varies], axis=0, ddof=1),
+        )
+        parameters = {
             "location": parameter(observation.mean(), "mean of all observations"),
             "sd": parameter(observation.std(ddof=1), "their standard deviation"),
             "local_location": parameter(means, "mean of the station's observations", "station"),
             "local_sd": parameter(sds, "their standard deviation", "station"),
         }
-        return xr.Dataset(found, {"station": cases.station_labels[own]})
+        return xr.Dataset(parameters, {"station": cases.station_labels[varies]})
 
     def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
         """Look each station up."""

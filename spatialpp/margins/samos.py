@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from spatialpp.contract import Fit, Method, Needs, parameter
-from spatialpp.contract.nesting import nest, unnest
+from spatialpp.contract.packing import nest, unnest
 from spatialpp.data import layout, units
 from spatialpp.data.cases import Cases
 from spatialpp.data.covariates import Covariates

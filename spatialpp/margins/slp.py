@@ -13,7 +13,7 @@ from scipy import optimize
 
 from spatialpp import newton
 from spatialpp.contract import Gives, Method, Needs, parameter, rolling
-from spatialpp.contract.nesting import nest, unnest
+from spatialpp.contract.packing import nest, unnest
 from spatialpp.contract.rolling import Piece, Refits, Rolling, Windows
 from spatialpp.data.cases import Cases
 from spatialpp.data.windows import Calendar

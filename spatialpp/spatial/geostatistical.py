@@ -1,14 +1,18 @@
 """What every method with a covariance model shares: its options, its fit and its parameters."""
 
+from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Literal, get_args
+from typing import Any, ClassVar, Literal, get_args
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
 from spatialpp.contract import Gives, Method, Needs, parameter
+from spatialpp.contract.layers import Trainer
+from spatialpp.contract.runs import Runs
+from spatialpp.data import layout
 from spatialpp.data.cases import Cases
 from spatialpp.errors import OptionError, check_choice, warn
 from spatialpp.variogram import censored, models
@@ -82,7 +86,7 @@ class Geostatistical(Method):
     def _covariance_parameters(
         self, errors: Iterable[ErrorFields], groups: np.ndarray | None = None
     ) -> dict[str, xr.Variable]:
-        fits = [self._fit(own) for own in errors]
+        fits = [self._fit(fields) for fields in errors]
         pick, dims = (np.array(0), []) if groups is None else (groups, ["member"])
         announce_bounds(*(model for model, _ in fits))
         columns = {
@@ -136,3 +140,26 @@ class Geostatistical(Method):
 
     def _binning(self) -> Binning:
         return Binning(self.bins, self.max_distance, self.estimator)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OneField(Geostatistical):
+    """A method whose errors are one Gaussian field."""
+
+    _standardises: ClassVar[bool] = False
+
+    @abstractmethod
+    def _error_fields(self, past: Runs) -> ErrorFields:
+        """Return the training errors that the covariance model describes."""
+
+    def variogram(self, data: xr.Dataset) -> tuple[xr.Dataset, CovarianceModel]:
+        """Fit on `data`, and return the errors' empirical variogram with the fitted model.
+
+        The variogram is as from `spatialpp.variogram.empirical`. Its attribute `standardised` is 1
+        if the errors are normal scores, and 0 if they are in the units of the data.
+        """
+        layout.check_one_quantity(data := layout.check(data))
+        parameters, past = Trainer(data).train(self)
+        binned = self._empirical(self._error_fields(past))
+        binned.attrs["standardised"] = int(self._standardises)
+        return binned, self.covariance(parameters)

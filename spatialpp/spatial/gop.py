@@ -6,11 +6,14 @@ import numpy as np
 import xarray as xr
 
 from spatialpp.contract import Needs
+from spatialpp.contract.joint import Separate
+from spatialpp.contract.runs import Runs
 from spatialpp.data.cases import Cases
+from spatialpp.dependence.gaussian import Gaussian, ModelField
 from spatialpp.distributions import Distribution, Normal
 from spatialpp.errors import DataError, OptionError, listing, suggestion
 from spatialpp.margins.checks import corrected, error_size, fit_line
-from spatialpp.spatial.copula import OneField
+from spatialpp.spatial.geostatistical import OneField
 from spatialpp.variogram.pairs import ErrorFields
 
 
@@ -55,7 +58,7 @@ class GOP(OneField):
     def estimate(self, cases: Cases) -> xr.Dataset:
         """Fit the bias correction, and then the covariance of its residuals."""
         parameters = fit_line(self._forecast(cases), cases)
-        errors = self._error_fields(parameters, cases)
+        errors = self._residuals(parameters, cases)
         return parameters.assign(self._covariance_parameters([errors]))
 
     def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
@@ -63,7 +66,19 @@ class GOP(OneField):
         sd = np.full(len(cases), np.sqrt(self.covariance(parameters).sill))
         return Normal(corrected(parameters, self._forecast(cases)), sd)
 
-    def _error_fields(self, parameters: xr.Dataset, cases: Cases) -> ErrorFields:
+    def dependence(self, parameters: xr.Dataset, runs: Runs) -> Separate:
+        """Give each lead time and quantity a field of its own."""
+        fields = []
+        for layer, alone in runs.each_layer():
+            field = ModelField(self.covariance(layer.parameters), layer.cases.positions())
+            fields.append(Gaussian.of([field], [], alone))
+        return Separate(fields)
+
+    def _error_fields(self, past: Runs) -> ErrorFields:
+        (layer,) = past.layers
+        return self._residuals(layer.parameters, layer.cases)
+
+    def _residuals(self, parameters: xr.Dataset, cases: Cases) -> ErrorFields:
         residuals = cases.observation - corrected(parameters, self._forecast(cases))
         error_size(residuals, cases.observation)
         return ErrorFields.of(cases.table(residuals), cases.positions())

@@ -1,20 +1,21 @@
 """Mixtures of one field for each member: spatial BMA, and the noise ensemble."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
 import xarray as xr
 
-from spatialpp.contract import Dependence, Needs, parameter
-from spatialpp.contract.dependence import WholeMembers
+from spatialpp.contract import Needs, parameter
+from spatialpp.contract.joint import Dependence, Layer, Separate, WholeMembers
+from spatialpp.contract.runs import Runs
 from spatialpp.data.cases import Cases
 from spatialpp.distances import Positions
 from spatialpp.distributions.members import Members, NormalMixture
 from spatialpp.errors import check_flag
-from spatialpp.fields.blocks import Fill
-from spatialpp.fields.samplers import Sampling
+from spatialpp.fields.sampling import Fill, Sampling
 from spatialpp.fields.streams import Stream
 from spatialpp.margins import BMA
 from spatialpp.margins import checks as bias
@@ -72,18 +73,26 @@ class SpatialBMA(Geostatistical):
         """Return the BMA distributions."""
         return cast(NormalMixture, self.margin.distribution(parameters, cases))
 
-    def dependence(self, parameters: xr.Dataset, cases: Cases) -> Dependence:
-        """Return the mixture of fields."""
-        members = range(parameters.sizes["member"])
-        models = tuple(self.covariance(parameters.isel(member=member)) for member in members)
-        return _WeightedFields(models, cases.positions())
+    def dependence(self, parameters: xr.Dataset, runs: Runs) -> Dependence:
+        """Give each lead time and quantity its own mixture of fields."""
+        mixtures = []
+        for _, fitted, cases in runs.layers:
+            members = range(fitted.sizes["member"])
+            models = tuple(self.covariance(fitted.isel(member=member)) for member in members)
+            mixtures.append(_WeightedFields(models, cases.positions()))
+        return Separate(mixtures)
 
 
 @dataclass(frozen=True, eq=False)
 class _WeightedFields(WholeMembers):
-    gaussian = True
+    """Each field follows a member that is drawn by its weight, with errors from its model."""
+
     models: tuple[CovarianceModel, ...]
     positions: Positions
+
+    @property
+    def uses_sampler(self) -> bool:
+        return True
 
     def cycle(self, margins: Members) -> int:
         return 1
@@ -94,8 +103,10 @@ class _WeightedFields(WholeMembers):
         weights = weights if weights.any() else in_use
         return stream.generator.choice(weights.size, fields, p=weights / weights.sum())
 
-    def sampler(self, margins: Members, cases: Cases, sampling: Sampling) -> Fill:
-        positions = self.positions.take(cases.station_index)
+    def sampler(self, layers: Sequence[Layer], sampling: Sampling) -> Fill:
+        (layer,) = layers
+        margins = cast(Members, layer.margins)
+        positions = self.positions.take(layer.cases.station_index)
         distinct = list(dict.fromkeys(self.models))
         model_of_member = np.array([distinct.index(model) for model in self.models])
 
@@ -141,6 +152,6 @@ class Noise(Geostatistical):
         weights = np.full(len(variances), 1 / len(variances))
         return NormalMixture(cases.ensemble, weights, np.sqrt(variances))
 
-    def dependence(self, parameters: xr.Dataset, cases: Cases) -> Dependence:
+    def dependence(self, parameters: xr.Dataset, runs: Runs) -> Dependence:
         """Keep each member's field whole."""
         return WholeMembers()

@@ -15,10 +15,16 @@ from spatialpp import distances
 from spatialpp.errors import DataError, OptionError, check_choice, check_number
 from spatialpp.kernels.pairs import fill_upper_triangle
 
+MODELS: dict[str, type["CovarianceModel"]] = {}
+"""Every subclass by its `saved_name`."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class CovarianceModel(ABC):
     """A stationary covariance of errors.
+
+    A subclass needs only `shape`, its correlation function. It can then be fitted, drawn from and
+    saved. As a frozen dataclass it may have more fields, which a fit leaves as they are.
 
     Attributes
     ----------
@@ -30,6 +36,15 @@ class CovarianceModel(ABC):
         The distance in km by which the correlation function is scaled.
     on_bound
         For a fitted model, the names of the parameters that ended on a bound of the search.
+
+    Examples
+    --------
+    >>> from spatialpp.variogram import CovarianceModel
+    >>> class Cauchy(CovarianceModel):
+    ...     def shape(self, scaled):
+    ...         return 1 / (1 + scaled**2)
+    >>> Cauchy(nugget=1, partial_sill=4, range=100).correlation([0, 100])
+    array([0.8, 0.4])
     """
 
     name: ClassVar[str]
@@ -37,6 +52,14 @@ class CovarianceModel(ABC):
     partial_sill: float = 1.0
     range: float = 1.0
     on_bound: tuple[str, ...] = field(default=(), compare=False)
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if not hasattr(cls, "name"):
+            cls.name = cls.__name__.lower()
+        if "shape" in vars(cls) and "to_gstools" not in vars(cls):  # a parent's has another shape
+            cls.to_gstools = CovarianceModel.to_gstools  # type: ignore[method-assign]
+        MODELS[saved_name(cls)] = cls
 
     def __post_init__(self) -> None:
         check_number("nugget", self.nugget, least=0)
@@ -48,9 +71,16 @@ class CovarianceModel(ABC):
     def shape(self, scaled: np.ndarray) -> np.ndarray:
         """Return C, the correlation of the continuous part, at distances divided by the range."""
 
-    @abstractmethod
     def to_gstools(self, *, latlon: bool = False) -> Any:
         """Return the same model as a gstools `CovModel`, for a plane in km or for the globe."""
+        import gstools
+
+        def cor(_: Any, scaled: ArrayLike) -> np.ndarray:
+            return self.shape(np.abs(np.asarray(scaled, dtype=float)))
+
+        # The name must not hide a class of gstools from `_gstools_class`.
+        family = type(f"spatialpp.{type(self).__name__}", (gstools.CovModel,), {"cor": cor})
+        return family(len_scale=self.range, **self._gstools_arguments(latlon))
 
     @property
     def sill(self) -> float:
@@ -96,6 +126,13 @@ class CovarianceModel(ABC):
     def _gstools_arguments(self, latlon: bool) -> dict[str, Any]:
         space = {"latlon": True, "geo_scale": distances.EARTH_RADIUS} if latlon else {"dim": 2}
         return {"var": self.partial_sill, "nugget": self.nugget, **space}
+
+
+def saved_name(family: type[CovarianceModel]) -> str:
+    """Return what a saved fit calls a class: ours by their `name`, and others with their module."""
+    if family.__module__ == __name__:
+        return family.name
+    return f"{family.__module__}.{family.__qualname__}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -193,9 +230,6 @@ class Gstools(CovarianceModel):
         return _build(self.family, arguments, self.range)
 
 
-FAMILIES: dict[str, type[CovarianceModel]] = {m.name: m for m in (Exponential, Matern, Gstools)}
-
-
 def not_positive_definite(model: CovarianceModel) -> DataError:
     """Return the error for a model whose matrix cannot be factorised."""
     return DataError(
@@ -234,7 +268,11 @@ def as_model(model: Any) -> str | CovarianceModel:
     """Check a `model` option: a family's name, one of our models, or one of gstools."""
     if model is Exponential or model is Matern:
         return model.name
+    if isinstance(model, type) and issubclass(model, CovarianceModel):
+        model = model()
     if isinstance(model, CovarianceModel):
+        if type(model).__module__ != __name__:
+            _check_subclass(model)
         return model
     if gstools := sys.modules.get("gstools"):  # no gstools model exists before it is imported
         if isinstance(model, type) and issubclass(model, gstools.CovModel):
@@ -246,9 +284,34 @@ def as_model(model: Any) -> str | CovarianceModel:
     return name
 
 
+def _check_subclass(model: CovarianceModel) -> None:
+    """Refuse a `shape` that is no correlation, and overrides that samplers would ignore."""
+    family, scaled = type(model), np.geomspace(1e-3, 30, 24).reshape(4, 6)
+    shape = np.asarray(model.shape(scaled))
+    if shape.shape != scaled.shape or not (np.abs(shape) <= 1 + 1e-9).all():
+        raise OptionError(
+            f"`shape` of {family.__name__} is no correlation function. It must return a number "
+            "from -1 to 1 for each entry of an array of any shape."
+        )
+    # An override that only computes the same values in another way does no harm.
+    distance, sill = scaled * model.range, model.nugget + model.partial_sill
+    agrees = {
+        "sill": np.isclose(model.sill, sill),
+        "correlation": np.allclose(model.correlation(distance), shape * model.partial_sill / sill),
+        "variogram": np.allclose(model.variogram(distance), sill - shape * model.partial_sill),
+        "covariance": family.covariance is CovarianceModel.covariance,
+    }
+    if ignored := [name for name, same in agrees.items() if not same]:
+        raise OptionError(
+            f"{family.__name__} overrides `{ignored[0]}`, which fits and samplers would ignore: "
+            "they derive it from `shape`. Put the correlation function there. For one that does "
+            "not depend on distance alone, let a Wrapper return a GaussianCopula."
+        )
+
+
 def template(model: str | CovarianceModel) -> CovarianceModel:
     """Return a model of the family, whose parameters a fit can replace."""
-    return FAMILIES[model]() if isinstance(model, str) else model
+    return MODELS[model]() if isinstance(model, str) else model
 
 
 def _shape_of(model: Any) -> dict[str, Any]:

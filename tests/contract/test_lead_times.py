@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import spatialpp as spp
-from spatialpp.contract import layers
+from spatialpp.contract.packing import layer, stack
 from spatialpp.data import leads
 
 HOUR = np.timedelta64(1, "h").astype("timedelta64[ns]")
@@ -117,6 +117,6 @@ def test_stacked_parameters_come_apart_in_their_own_order():
         xr.Dataset({"bias": ("station", values)}, {"station": labels})
         for labels, values in [(["c", "a", "b"], [1.0, 2, 3]), (["d", "a"], [4.0, 5])]
     ]
-    stacked = layers.stack(parts, "lead_time", np.array([6, 12], "m8[h]").astype("m8[ns]"))
+    stacked = stack(parts, "lead_time", np.array([6, 12], "m8[h]").astype("m8[ns]"))
     for number, part in enumerate(parts):
-        xr.testing.assert_equal(layers.layer(stacked, "lead_time", number), part)
+        xr.testing.assert_equal(layer(stacked, "lead_time", number), part)

@@ -19,12 +19,16 @@ PINNED = Path(__file__).with_name("surface.json")
 # Of these classes, and of their subclasses, the other attributes are internal.
 ONLY = {
     spp.Method: "name needs gives options fit estimate distribution training_distribution",
+    spp.Wrapper: "margin estimate_dependence dependence",
+    spp.dependence.Runs: "observation normal_scores members distances quantile",
+    spp.dependence.Reordering: "",
+    spp.dependence.GaussianCopula: "",
     spp.Cases: "data members mean variance observation filled station_labels station_index "
     "time_index column table local",
     spp.distributions.Distribution: "mean std cdf quantile crps log_score by_case",
 }
 MADE_FOR_USERS = (spp.Cases, spp.Fit, spp.Forecast, spp.FieldStream, spp.BacktestResult)
-MADE_FOR_USERS += (spp.Inspection, spp.Verification, Exception)
+MADE_FOR_USERS += (spp.Inspection, spp.Verification, spp.dependence.Runs, Exception)
 
 
 def current():
@@ -91,12 +95,12 @@ def _members(cls, path):
     ]
     bases = [f"is {base.__name__}" for base in public]
     yield path, bases + ([] if issubclass(cls, MADE_FOR_USERS) else parameters(cls))
-    if issubclass(cls, Exception) or (cls is not spp.Method and issubclass(cls, spp.Method)):
+    if issubclass(cls, Exception) or (cls not in ONLY and issubclass(cls, spp.Method)):
         return
     fields = getattr(cls, "__dataclass_fields__", ())  # with class variables that have no value
     names = {name for name in (*dir(cls), *fields) if not name.startswith("_")}
-    for base, promised in ONLY.items():
-        names &= set(promised.split()) if issubclass(cls, base) else names
+    if base := next((base for base in cls.__mro__ if base in ONLY), None):
+        names &= set(ONLY[base].split())
     for name in names:
         member = getattr(cls, name, None)
         own = inspect.isfunction(member) or inspect.ismethod(member)

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 import spatialpp as spp
-from spatialpp.spatial.normal_scores import Scores, as_noisy_values
+from spatialpp.contract.runs import NormalScores
+from spatialpp.dependence.conditioning import as_noisy_values
 from spatialpp.variogram import Exponential, censored
 
 TRUTH = Exponential(nugget=0.1, partial_sill=0.9, range=80)
@@ -109,7 +110,9 @@ def test_one_limit_beside_exact_values_leaves_exactly_the_truncated_moments():
     weights = np.linalg.solve(correlation[1:, 1:], correlation[1:, 0])
     mean, sd = weights @ given, np.sqrt(1 - weights @ correlation[1:, 0])
     expected = stats.truncnorm(-np.inf, (0.3 - mean) / sd, mean, sd)
-    values, noise = as_noisy_values(Scores(np.array([0.3, *given]), np.arange(3) < 1), correlation)
+    values, noise = as_noisy_values(
+        NormalScores(np.array([0.3, *given]), np.arange(3) < 1), correlation
+    )
     weights = np.linalg.solve(correlation + np.diag(noise), correlation[0])
     found = weights @ values, 1 - weights @ correlation[0]
     assert found == pytest.approx(expected.stats(), abs=1e-3)
@@ -120,7 +123,7 @@ def test_several_limits_are_approximated_to_two_percent():
     limits = np.array([0.3, -0.2, 0.5, 1.5, -0.4])
     draws = np.random.default_rng(1).multivariate_normal(np.zeros(6), correlation, 600_000)
     kept = draws[(draws[:, :5] < limits).all(axis=1), 5]
-    values, noise = as_noisy_values(Scores(limits, np.ones(5, bool)), correlation[:5, :5])
+    values, noise = as_noisy_values(NormalScores(limits, np.ones(5, bool)), correlation[:5, :5])
     weights = np.linalg.solve(correlation[:5, :5] + np.diag(noise), correlation[:5, 5])
     found = weights @ values, np.sqrt(1 - weights @ correlation[:5, 5])
     assert found == pytest.approx((kept.mean(), kept.std()), rel=0.02)

@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import spatialpp as spp
-from spatialpp.contract.training import Trainer
-from spatialpp.spatial.normal_scores import estimate
+from spatialpp.contract.fit import fitted
+from spatialpp.contract.layers import Trainer
+from spatialpp.contract.runs import NormalScores
+from spatialpp.spatial.layer_correlation import between_layers
 
 HOUR = np.timedelta64(1, "h").astype("timedelta64[ns]")
 STATIONS, RUNS = 16, 150
@@ -155,13 +157,17 @@ def test_observations_of_the_first_hour_update_the_whole_run(fit, run, elsewhere
         left.given(observed.sel(far))
 
 
+def lead_time_correlation(table):
+    scores = NormalScores(table, np.zeros(table.shape, bool))
+    return between_layers(scores, "lead_time")["lead_time_correlation"].values
+
+
 @given(st.integers(0, 10_000), st.integers(2, 12), st.integers(1, 9), st.floats(0, 0.9))
 def test_any_scores_with_gaps_give_a_valid_correlation(seed, leads, days, gaps):
     rng = np.random.default_rng(seed)
     scores = rng.normal(size=(days, leads, 1, 2)).cumsum(axis=1)
     scores[rng.random(scores.shape) < gaps] = np.nan
-    table = xr.DataArray(scores, dims=("past_time", "lead_time", "quantity", "past_station"))
-    matrix = estimate(table, table > np.inf, "lead_time")["lead_time_correlation"].values
+    matrix = lead_time_correlation(scores)
     np.testing.assert_allclose(np.diag(matrix), 1)
     np.testing.assert_allclose(matrix, matrix.T, atol=1e-14)
     assert np.linalg.eigvalsh(matrix)[0] > 1e-6
@@ -170,8 +176,7 @@ def test_any_scores_with_gaps_give_a_valid_correlation(seed, leads, days, gaps):
 def test_shrinking_brings_a_short_sample_closer_to_a_planted_chain():
     truth = 0.85 ** np.abs(np.subtract.outer(*[np.arange(24)] * 2))
     scores = np.random.default_rng(1).multivariate_normal(np.zeros(24), truth, (25, 2))
-    table = xr.DataArray(scores, dims=("past_time", "past_station", "lead_time"))
-    found = estimate(table, table > np.inf, "lead_time")["lead_time_correlation"].values
+    found = lead_time_correlation(scores.swapaxes(1, 2)[:, :, None])
     plain = np.corrcoef(scores.reshape(-1, 24).T)
     assert np.linalg.norm(found - truth) < 0.7 * np.linalg.norm(plain - truth)
 
@@ -187,7 +192,7 @@ def test_the_minimum_of_a_dutch_night_is_better_calibrated_than_with_independent
         lowest = run.observation.min("lead_time")
         for name in names:
             fields = (
-                trainer.fit(spp.method(name)).predict(run).sample(1000, seed=1).min("lead_time")
+                fitted(spp.method(name), trainer).predict(run).sample(1000, seed=1).min("lead_time")
             )
             inside = np.abs((fields < lowest).mean("sample") - 0.5) < 0.45
             scores.append([spp.scores.crps_ensemble(lowest, fields).mean(), inside.mean()])
