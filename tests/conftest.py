@@ -1,4 +1,3 @@
-import math
 import os
 import warnings
 from pathlib import Path
@@ -17,25 +16,10 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-SAMPLED = ("bayesian-quantile-regression", "kriged-quantile-regression")
-
-
-@pytest.fixture(autouse=True)
-def _short_chains(request, monkeypatch):
-    """Shorten the chains of a sampled method in the tests that run every name.
-
-    Such chains have not mixed, so their verdict is set aside. Each method's test of fitting and
-    saving keeps its default chains, and must converge.
-    """
-    name = getattr(getattr(request.node, "callspec", None), "params", {}).get("name")
-    if not (isinstance(name, str) and name.endswith(SAMPLED)):
-        return
-    if name in SAMPLED and request.node.originalname == "test_it_fits_predicts_saves_and_loads":
-        return
-    short = spp.method(name, chains=2, warmup=20, draws=20)
-    monkeypatch.setitem(methods._TABLE, name, short)
-    monkeypatch.setattr("spatialpp.margins.bayesian.chains.HIGHEST_R_HAT", math.inf)
-    monkeypatch.setattr("spatialpp.margins.bayesian.chains.FEWEST_EFFECTIVE", 0)
+@pytest.fixture
+def registry(monkeypatch):
+    """Forgets the names that a test registers."""
+    monkeypatch.setattr(methods, "_REGISTERED", {})
 
 
 @pytest.fixture(scope="session")

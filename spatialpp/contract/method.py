@@ -81,7 +81,7 @@ class Method(ABC):
 
     def training_distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
         """Return the distributions of the training cases themselves, to fit dependence on."""
-        return self.distribution(parameters, cases)
+        return self.checked_distribution(parameters, cases)
 
     def estimate_dependence(self, past: Runs) -> xr.Dataset:
         """Return the parameters that span the layers of a run, once the margins are fitted."""

@@ -122,9 +122,8 @@ def _error_rows(past: Runs) -> tuple[NormalScores, np.ndarray, np.ndarray]:
     table = past.score_table
     unknown = np.isnan(table.values)
     empty = unknown.all(axis=(0, 3)).ravel()
-    for wrapper, parameters, cases in itertools.compress(past.layers, empty):
-        margin = cast(Spatial, wrapper).margin
-        margin.checked_distribution(parameters, cases)  # which may know a better reason
+    for layer in itertools.compress(past.layers, empty):
+        margin = cast(Spatial, layer.method).margin
         raise DataError(
             f"{margin.name} has no spread in these data, so its errors cannot be "
             "standardised. Choose a margin that fits one, such as 'emos+'."

@@ -1,6 +1,11 @@
-"""What every name in the table of methods must do, as far as it declares."""
+"""What every name in the table of methods must do, as far as it declares.
+
+A wrapper treats all margins alike. So each margin runs once and each wrapper on a few typical ones,
+and the other wrapped forms are slow tests.
+"""
 
 import dataclasses
+import math
 import pickle
 import warnings
 
@@ -10,27 +15,44 @@ import xarray as xr
 from scipy import stats
 
 import spatialpp as spp
+from spatialpp.testing import AWKWARD, answers
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:The fitted .* ended on a bound"),
     pytest.mark.filterwarnings("ignore:The Schaake shuffle has no past"),
 ]
-NAMES = [name for name in spp.method_names() if spp.method(name).needs.quantities == 1]
-every = pytest.mark.parametrize("name", NAMES)
-# Reordering treats all margins alike, so a few of them stand for the rest.
-most = pytest.mark.parametrize(
-    "name",
-    [
-        name
-        for name in NAMES
-        if not name.startswith(("ecc-", "schaake-"))
-        or name.partition("-")[2] in ("emos+", "bma", "raw", "climatology", "censored-emos")
-    ],
+TYPICAL = {
+    spp.Spatial: ("emos+", "adaptive-emos", "censored-emos", "independent-emos"),
+    spp.ECC: ("emos+", "climatology", "censored-emos"),
+    spp.Schaake: ("emos+", "bma", "raw"),
+}
+SAMPLED = (spp.BayesianQuantileRegression, spp.KrigedQuantileRegression)
+
+
+def margin_of(method):
+    return method.margin if isinstance(method, spp.Wrapper) else method
+
+
+def case(name):
+    method = spp.method(name)
+    quick = not isinstance(method, spp.Wrapper) or method.margin.name in TYPICAL[type(method)]
+    return pytest.param(name, marks=() if quick else pytest.mark.slow)
+
+
+every = pytest.mark.parametrize("name", list(map(case, spp.method_names())))
+of_one_quantity = pytest.mark.parametrize(
+    "name", [case(name) for name in spp.method_names() if spp.method(name).needs.quantities == 1]
 )
 
 
-def is_bounded(name):
-    return spp.method(name).needs.support[0] == 0
+@pytest.fixture
+def method(name, monkeypatch):
+    """A sampled method gets short chains. They have not mixed, so their verdict is set aside."""
+    if not isinstance(margin_of(spp.method(name)), SAMPLED):
+        return spp.method(name)
+    monkeypatch.setattr("spatialpp.margins.bayesian.chains.HIGHEST_R_HAT", math.inf)
+    monkeypatch.setattr("spatialpp.margins.bayesian.chains.FEWEST_EFFECTIVE", 0)
+    return spp.method(name, chains=2, warmup=20, draws=20)
 
 
 @pytest.fixture
@@ -39,8 +61,10 @@ def archive(archive, name):
 
     For a method of wind or rain, the lowest sixth of the values are exactly 0.
     """
+    if spp.method(name).needs.quantities > 1:
+        return spp.datasets.simulate_wind_and_temperature(stations=12, members=4, days=32, seed=1)
     archive = archive.isel(station=slice(12)).copy(deep=True)
-    if is_bounded(name):
+    if spp.method(name).needs.support[0] == 0:
         zero = float(archive.observation.quantile(1 / 6))
         for values in archive.forecast, archive.observation:
             values[:] = np.maximum(values.values - zero, 0)
@@ -51,178 +75,122 @@ def archive(archive, name):
     return archive
 
 
-def answers(method, forecast):
-    """Everything that the method says it can give."""
-    found = {}
-    if method.gives.cdf:
-        found |= {"mean": forecast.mean(), "std": forecast.std(), "crps": forecast.crps(1.0)}
-    if method.gives.quantiles:
-        found["quantiles"] = forecast.quantile(method.gives.levels or [0.1, 0.5, 0.9])
-    if method.gives.probabilities:
-        found["probabilities"] = forecast.cdf(method.gives.thresholds or [-5, 0, 5])
-    if method.gives.samples:
-        found["fields"] = forecast.sample(50, seed=1)
-    return xr.Dataset(found)
-
-
-def run(name, train, new):
-    method = spp.method(name)
-    return answers(method, method.fit(train).predict(new))
-
-
 @every
-def test_it_fits_predicts_saves_and_loads(name, train, today, tmp_path):
-    method, before = spp.method(name), (train.copy(deep=True), today.copy(deep=True))
+def test_it_passes_the_checks_that_a_users_method_gets(method, archive):
+    spp.testing.check_method(method, data=archive)
+
+
+@of_one_quantity
+def test_its_fit_converges_without_a_warning_and_describes_itself(name, method, train, today):
+    if isinstance(method, SAMPLED):  # whose default chains must be long enough
+        method = spp.method(name)
     fit = method.fit(train)
     assert method.name == name
     assert (fit.converged, fit.lead_time) == (True, np.timedelta64(21, "h"))
     assert fit.units == train.observation.units
     assert fit.training_period == (train.time[0], train.time[-1])
     assert name in repr(fit)
-
-    found = answers(method, fit.predict(today))
-    for values in found.values():
-        assert values[..., 3].isnull().all()
-        assert np.isfinite(values.drop_isel(station=3)).all()
-    xr.testing.assert_identical(train, before[0])
-    xr.testing.assert_identical(today, before[1])
-
-    fit.save(tmp_path / "model.nc")
-    for copy in spp.load(tmp_path / "model.nc"), pickle.loads(pickle.dumps(fit)):
-        assert copy.method == method
-        xr.testing.assert_identical(copy.parameters, fit.parameters)
-        xr.testing.assert_identical(answers(method, copy.predict(today)), found)
     with pytest.raises(dataclasses.FrozenInstanceError):
         fit.method = method
 
-
-@every
-def test_samples_follow_the_stated_distribution_on_any_number_of_threads(name, train, today):
-    method = spp.method(name)
-    if not (method.gives.samples and method.gives.probabilities):
-        pytest.skip("does not give both samples and probabilities")
-    forecast, n = method.fit(train).predict(today), 24_000
-    fields = forecast.sample(n, seed=2, threads=2)
-    xr.testing.assert_identical(fields, forecast.sample(n, seed=2, threads=1))
-    single = forecast.sample(n, seed=2, dtype="float32")
-    assert single.dtype == "float32"
-    assert float(np.abs(single - fields).quantile(0.999)) < 1e-4
-
-    fields = fields.drop_isel(station=3)
-    thresholds = fields[:200].quantile([0.03, 0.25, 0.5, 0.75, 0.97], "sample") + 1e-9
-    stated = forecast.cdf(thresholds).drop_isel(station=3)
-    seen = (fields <= thresholds).mean("sample")
-    assert (np.abs(seen - stated) <= 4.5 * np.sqrt(stated * (1 - stated) / n) + 1e-9).all()
-
-    correlation = stats.spearmanr(fields.values).statistic[np.triu_indices(11, 1)]
-    assert (np.abs(correlation).max() > 0.05) == method.gives.dependence
+    forecast, copy = fit.predict(today), pickle.loads(pickle.dumps(fit))
+    assert copy == fit
+    xr.testing.assert_identical(answers(copy.predict(today)), expected := answers(forecast))
+    for values in expected.values():
+        assert values[..., 3].isnull().all()
+    if method.gives.samples:
+        fields = forecast.sample(24_000, seed=2)
+        single = forecast.sample(24_000, seed=2, dtype="float32")
+        assert single.dtype == "float32"
+        assert float(np.abs(single - fields).quantile(0.999)) < 1e-4
+        ranks = stats.spearmanr(fields.drop_isel(station=3).values).statistic
+        assert (np.abs(np.triu(ranks, 1)).max() > 0.05) == method.gives.dependence
 
 
-@most
-def test_labels_decide_and_observations_are_never_read(name, train, today):
-    expected = run(name, train, today)
-    shuffled = today.isel(station=slice(None, None, -1), member=[3, 1, 7, 0, 2, 6, 5, 4])
-    shuffled = shuffled.assign(observation=shuffled.observation + np.inf).transpose(
-        "member", "station"
-    )
-    found = run(name, train, shuffled).sel(station=today.station)
-    xr.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-12)
-
-
-@most
-def test_many_times_equal_one_at_a_time(name, train, archive):
-    many = run(name, train, archive.isel(time=[29, 31]))
-    xr.testing.assert_allclose(
-        many.isel(time=1), run(name, train, archive.isel(time=31)), rtol=1e-12
-    )
-
-
-@most
-def test_other_stations_are_matched_by_label(name, train, today):
-    method = spp.method(name)
-    fit, chosen = method.fit(train.isel(station=slice(1, None))), [7, 4, 0]
-    whole, part = (answers(method, fit.predict(d)) for d in (today, today.isel(station=chosen)))
+@of_one_quantity
+def test_other_stations_units_and_chunks_change_nothing(name, method, train, today):
+    train = train.isel(station=slice(1, None))
+    fit, chosen = method.fit(train), [7, 4, 0]
+    usual = fit.predict(today)
+    whole, part = answers(usual), answers(fit.predict(today.isel(station=chosen)))
     xr.testing.assert_allclose(
         *(d.drop_vars("fields", errors="ignore") for d in (part, whole.isel(station=chosen)))
     )
     for values in part.values():
         assert np.isfinite(values[..., -1]).all() == method.gives.new_places
 
+    lazy = method.fit(train.chunk(member=1)).predict(today.chunk(member=1))
+    xr.testing.assert_identical(answers(lazy), whole)
 
-@most
-def test_float32_in_other_units_gives_the_same_forecasts(name, train, today):
-    scale, zero = (1 / 25.4, 0) if is_bounded(name) else (1, 273.15)
+    scale, zero = (1 / 25.4, 0) if method.needs.support[0] == 0 else (1, 273.15)
 
     def changed(data):
         return (data[["forecast", "observation"]] * scale + zero).astype("float32").drop_attrs()
 
-    method = spp.method(name)
-    usual = method.fit(train).predict(today)
     converted = method
     if thresholds := method.gives.thresholds:  # which are in the units of the data
         converted = spp.method(name, thresholds=[x * scale + zero for x in thresholds])
     other = converted.fit(changed(train)).predict(changed(today))
     if thresholds:
-        found = other.cdf(converted.gives.thresholds)
-        np.testing.assert_allclose(found, usual.cdf(thresholds), atol=1e-4)
+        probabilities = other.cdf(converted.gives.thresholds)
+        np.testing.assert_allclose(probabilities, usual.cdf(thresholds), atol=1e-4)
     if method.gives.cdf:
         np.testing.assert_allclose((other.interval() - zero) / scale, usual.interval(), atol=2e-3)
     if method.gives.samples:
-        difference = (other.sample(50, seed=1) - zero) / scale - usual.sample(50, seed=1)
+        difference = (other.sample(50, seed=1) - zero) / scale - whole.fields
         assert np.abs(difference).quantile(0.98) < 2e-3
 
 
-@most
-def test_chunked_input_gives_the_same_result(name, train, today):
-    lazy = run(name, train.chunk(member=1), today.chunk(member=1))
-    xr.testing.assert_identical(lazy, run(name, train, today))
-
-
-@most
-def test_it_needs_what_it_declares_and_no_more(name, train, today):
-    def summary(data):
-        mean, sd = data.forecast.mean("member"), data.forecast.fillna(0).std("member")
-        return data.drop_dims("member").assign(forecast_mean=mean, forecast_sd=sd)
-
-    needs = spp.method(name).needs
+@of_one_quantity
+def test_it_refuses_data_that_lack_what_it_needs(method, train):
     for needed, message, without in [
-        (needs.members, "members", summary),
-        (needs.positions, "positions", lambda data: data.drop_vars(["latitude", "longitude"])),
-        (needs.days > 0, "observation", lambda data: data.drop_vars("observation")),
+        (method.needs.members, "members", train.isel(member=0).rename(forecast="forecast_mean")),
+        (method.needs.positions, "positions", train.drop_vars(["latitude", "longitude"])),
+        (method.needs.days > 0, "observation", train.drop_vars("observation")),
     ]:
         if needed:
             with pytest.raises(spp.DataError, match=message):
-                run(name, without(train), without(today))
-        else:
-            assert all(
-                v[..., 0].notnull().all()
-                for v in run(name, without(train), without(today)).values()
-            )
+                method.fit(without)
 
 
-NO_SPREAD = {
-    "identical members": lambda d: d.assign(
-        forecast=d.forecast.fillna(0) * 0 + d.forecast.mean("member")
-    ),
-    "all dry": lambda d: d * 0,
-    "dry observations": lambda d: d.assign(observation=d.observation * 0),
-    "constant forecasts": lambda d: d.assign(forecast=d.forecast * 0 + 273.15),
-    "one constant day": lambda d: d.where(d.time != d.time[4], 2.0),
-    "one day": lambda d: d.isel(time=[4]),
-    "one station": lambda d: d.isel(station=[4]),
-    "one position": lambda d: d.assign_coords(latitude=0 * d.latitude, longitude=0 * d.longitude),
+NO_SPREAD_TO_LEARN = ("raw", "bias-corrected", "quantile-regression")
+FROM_ERRORS = ("error-dressing", "ar-emos", "ar-ensemble", "slp")
+NO_FIELD = {"kriged-quantile-regression": "a field needs at least 3"}
+FEW_CASES = dict.fromkeys(["bivariate-emos", "bivariate-bma"], "Too few training cases")
+REFUSALS = {
+    "constant forecasts": {"samos": "Every training forecast is 273.15"},
+    "one day": FEW_CASES
+    | {
+        "local-emos": "needs 10 training cases at a station",
+        "boosted-emos": "cannot be cross-validated",
+        "distributional-forest": "there is only one",
+    },
+    "one station": NO_FIELD | {"bivariate-bma": "Too few training cases"},
+    "one position": NO_FIELD,
 }
 
 
-@most
-def test_degenerate_data_give_a_finite_forecast_or_a_message(name, archive):
-    for case, change in NO_SPREAD.items():
-        data = change(archive[["forecast", "observation"]].isel(time=slice(30)))
+def refusal(method, kind):
+    """Return the message with which a method must refuse awkward data, or None if it must not."""
+    margin = margin_of(method).name
+    if kind.startswith("all "):  # the observations are 0, though the errors may still vary
+        if margin in NO_SPREAD_TO_LEARN or (kind == "all observations 0" and margin in FROM_ERRORS):
+            return None
+        return "never exceeded" if method.gives.thresholds else "Every training observation is 0"
+    if message := REFUSALS.get(kind, {}).get(margin):
+        return message
+    return "ranks the training days" if (type(method), kind) == (spp.Schaake, "one day") else None
+
+
+@every
+def test_awkward_data_are_refused_only_where_nothing_can_be_learnt(method, train):
+    for kind, change in AWKWARD.items():
+        data = change(train)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "No two stations")
-            try:
-                found = run(name, data, data.isel(time=0))
-            except spp.DataError:
-                assert case != "one constant day"
-                continue
-        assert all(np.isfinite(values).all() for values in found.values()), case
+            if message := refusal(method, kind):
+                with pytest.raises(spp.DataError, match=message):
+                    method.fit(data)
+            else:
+                given = answers(method.fit(data).predict(data.isel(time=0)))
+                assert all(np.isfinite(values).all() for values in given.values()), kind
