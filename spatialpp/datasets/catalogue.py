@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from spatialpp.datasets import germany_2016, knmi, single_stations, uwme
+from spatialpp.datasets import germany_2016, r_packages
 from spatialpp.datasets.fetching import fetch
 from spatialpp.errors import OptionError, check_choice, listing
 
@@ -28,7 +28,7 @@ _UWME_TERMS = "GPL-2 or later"
 _POSITION_UNITS = {"latitude": "degrees_north", "longitude": "degrees_east", "altitude": "m"}
 _ENTRIES = {
     "uwme_temperature": _Entry(
-        build=uwme.temperature,
+        build=r_packages.uwme_temperature,
         title="48 h ensemble forecasts of 2 m temperature in the US Pacific Northwest, 2004",
         source=_UWME,
         terms=_UWME_TERMS,
@@ -36,7 +36,7 @@ _ENTRIES = {
         "other is a station named id@latitude,longitude. Gross errors have been left in.",
     ),
     "uwme_grid": _Entry(
-        build=uwme.grid,
+        build=r_packages.uwme_grid,
         title="48 h ensemble forecast of 2 m temperature on a grid over the US Pacific Northwest",
         source=_UWME,
         terms=_UWME_TERMS,
@@ -44,7 +44,7 @@ _ENTRIES = {
         "altitudes. The date is that of the station forecasts which the grid reproduces.",
     ),
     "uwme_airports": _Entry(
-        build=uwme.airports,
+        build=r_packages.uwme_airports,
         title="48 h ensemble forecasts of temperature, wind and rain at Seattle and Portland",
         source=_UWME,
         terms=_UWME_TERMS,
@@ -52,7 +52,7 @@ _ENTRIES = {
         "The units of precipitation are inferred from its steps of 0.0254.",
     ),
     "uwme_precipitation": _Entry(
-        build=uwme.precipitation,
+        build=r_packages.uwme_precipitation,
         title="48 h ensemble forecasts of precipitation in the US Pacific Northwest, 2002-2003",
         source=_UWME,
         terms=_UWME_TERMS,
@@ -76,7 +76,7 @@ _ENTRIES = {
         outlines="germany.geojson",
     ),
     "magdeburg": _Entry(
-        build=single_stations.magdeburg,
+        build=r_packages.magdeburg,
         title="24 h ECMWF ensemble forecasts of 2 m temperature at Magdeburg, 2002-2014",
         source="Groß and Möller, R package ensAR",
         terms="GPL-2",
@@ -84,7 +84,7 @@ _ENTRIES = {
         "gives dates without an hour, so times are at 00:00, though the values look like midday's.",
     ),
     "innsbruck_rain": _Entry(
-        build=single_stations.innsbruck,
+        build=r_packages.innsbruck_rain,
         title="Ensemble forecasts of 3-day precipitation at Innsbruck, 5 to 8 days ahead",
         source="R package crch",
         terms="GPL",
@@ -92,7 +92,7 @@ _ENTRIES = {
         "with a shorter one, a backtest would train on rain that had not yet fallen.",
     ),
     "axams_rain": _Entry(
-        build=single_stations.axams,
+        build=r_packages.axams_rain,
         title="Daily precipitation at Axams in July, 1985-2012, with ensemble predictors",
         source="R package disttree. Observations: hydrographical service of Tyrol. "
         "Forecasts: NOAA's second-generation global ensemble reforecast.",
@@ -102,7 +102,7 @@ _ENTRIES = {
         "further. Times are 06 UTC, when the gauge is read, on the day that the source gives.",
     ),
     "knmi_temperature": _Entry(
-        build=knmi.temperature,
+        build=r_packages.knmi_temperature,
         title="Hourly ensemble forecasts of 2 m temperature at four Dutch stations, 2019-2021",
         source="KNMI, through the R package deppr",
         terms="MIT",

@@ -1,21 +1,73 @@
 """Find the original files in the user's folder or the cache, and download the others."""
 
+import functools
 import hashlib
 import logging
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
-from spatialpp.datasets import registry
-from spatialpp.datasets.registry import Source
 from spatialpp.errors import FileError, counted
 from spatialpp.io.files import usable_path
 
 _PAUSES = (1.0, 3.0)  # seconds before the second and the third attempt
 _TIMEOUT = 20.0  # seconds of silence that end an attempt
+
+_REGISTRY = Path(__file__).with_name("registry.txt")
+
+
+class OriginalFile(NamedTuple):
+    """An original file. Its `name` is its path below the data folder or the cache."""
+
+    name: str
+    size: int
+    sha256: str
+    address: str
+
+
+@functools.cache
+def original_files() -> Mapping[str, OriginalFile]:
+    """Return every original file by its name."""
+    found, prefix = {}, ""
+    for line in _REGISTRY.read_text("utf-8").splitlines():
+        if "://" in line:
+            prefix = line
+        elif line and not line.startswith("#"):
+            name, size, sha256 = line.split()
+            found[name] = OriginalFile(name, int(size), sha256, prefix + PurePosixPath(name).name)
+    return found
+
+
+def fetch(name: str) -> Path:
+    """Return the path of an original file whose checksum is right, downloading it if needed."""
+    return fetch_all([name])[0]
+
+
+def fetch_all(names: Sequence[str], *, shortcut: str = "") -> list[Path]:
+    """Fetch several files under one progress bar.
+
+    The first file that cannot be had ends the work, and the files before it stay in the cache.
+    `shortcut` is a sentence for that error, about another way to get the data.
+    """
+    wanted = [original_files()[name] for name in names]
+    paths = {source.name: path for source in wanted if (path := _verified(source))}
+    if missing := [source for source in wanted if source.name not in paths]:
+        with _progress(missing) as advance, _without_pooch_log():
+            for done, source in enumerate(missing):
+                target = place_in_cache(source.name)
+                try:
+                    _download(source, target)
+                except (OSError, ValueError) as error:
+                    others = len(missing) - done - 1
+                    message = _failure(source, target, error, others)
+                    raise FileError(f"{message} {shortcut}".rstrip()) from error
+                paths[source.name] = target
+                advance(source.size)
+    return [paths[name] for name in names]
 
 
 def data_folder() -> Path | None:
@@ -54,35 +106,7 @@ def find(name: str) -> Path | None:
     return cached if cached.is_file() else None
 
 
-def fetch(name: str) -> Path:
-    """Return the path of an original file whose checksum is right, downloading it if needed."""
-    return fetch_all([name])[0]
-
-
-def fetch_all(names: Sequence[str], *, shortcut: str = "") -> list[Path]:
-    """Fetch several files under one progress bar.
-
-    The first file that cannot be had ends the work, and the files before it stay in the cache.
-    `shortcut` is a sentence for that error, about another way to get the data.
-    """
-    wanted = [registry.sources()[name] for name in names]
-    paths = {source.name: path for source in wanted if (path := _verified(source))}
-    if missing := [source for source in wanted if source.name not in paths]:
-        with _progress(missing) as advance, _without_pooch_log():
-            for done, source in enumerate(missing):
-                target = place_in_cache(source.name)
-                try:
-                    _download(source, target)
-                except (OSError, ValueError) as error:
-                    others = len(missing) - done - 1
-                    message = _failure(source, target, error, others)
-                    raise FileError(f"{message} {shortcut}".rstrip()) from error
-                paths[source.name] = target
-                advance(source.size)
-    return [paths[name] for name in names]
-
-
-def _verified(source: Source) -> Path | None:
+def _verified(source: OriginalFile) -> Path | None:
     """Return the local copy, unless there is none or it is a damaged one in the cache."""
     if (path := find(source.name)) is None:
         return None
@@ -99,7 +123,7 @@ def _verified(source: Source) -> Path | None:
     )
 
 
-def _download(source: Source, target: Path) -> None:
+def _download(source: OriginalFile, target: Path) -> None:
     """Download one file. Pooch's own retries would also repeat a request that was refused."""
     import pooch
 
@@ -134,7 +158,7 @@ def _may_pass(error: Exception) -> bool:
     return not _is_local(error) and (status is None or status >= 500 or status in (408, 429))
 
 
-def _failure(source: Source, target: Path, error: Exception, others: int) -> str:
+def _failure(source: OriginalFile, target: Path, error: Exception, others: int) -> str:
     if _is_local(error):
         return (
             f"Cannot write {target}: {getattr(error, 'strerror', None) or error}. "
@@ -151,12 +175,12 @@ def _failure(source: Source, target: Path, error: Exception, others: int) -> str
         f"{target}, or as {source.name} in the folder that SPATIALPP_DATA names."
     )
     if others:
-        message += f" This data set lacks {counted(others, 'more file')}: see {registry.LISTING}."
+        message += f" This data set lacks {counted(others, 'more file')}: see {_REGISTRY}."
     return message
 
 
 @contextmanager
-def _progress(missing: Sequence[Source]) -> Iterator[Callable[[int], None]]:
+def _progress(missing: Sequence[OriginalFile]) -> Iterator[Callable[[int], None]]:
     """Yield a function that adds bytes to a bar, which only a terminal shows."""
     if not (sys.stderr and sys.stderr.isatty()):
         yield lambda size: None

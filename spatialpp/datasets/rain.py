@@ -5,7 +5,7 @@ import xarray as xr
 from scipy import optimize, signal, special
 
 from spatialpp import fields
-from spatialpp.datasets.germany import network
+from spatialpp.datasets.simulated_stations import network
 from spatialpp.errors import DataError, OptionError, check_count, check_level, check_number
 from spatialpp.fields.streams import Seed, integer_seed, recorded
 from spatialpp.variogram import CovarianceModel, Exponential

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from spatialpp.datasets.germany import network
+from spatialpp.datasets.simulated_stations import network
 from spatialpp.errors import check_choice, check_count
 from spatialpp.fields.streams import Seed, integer_seed, recorded
 

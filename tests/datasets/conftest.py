@@ -5,7 +5,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
-from spatialpp.datasets import fetching, registry
+from spatialpp.datasets import fetching
 
 
 @pytest.fixture(autouse=True)
@@ -13,8 +13,8 @@ def sources(monkeypatch, tmp_path):
     """The registry, with every address moved to a closed port, so no test can reach the web."""
     with socket.create_server(("127.0.0.1", 0)) as closed:
         base = f"http://127.0.0.1:{closed.getsockname()[1]}"
-    moved = {n: s._replace(address=f"{base}/{n}") for n, s in registry.sources().items()}
-    monkeypatch.setattr(registry, "sources", lambda: moved)
+    moved = {n: s._replace(address=f"{base}/{n}") for n, s in fetching.original_files().items()}
+    monkeypatch.setattr(fetching, "original_files", lambda: moved)
     monkeypatch.setattr(fetching, "_PAUSES", (0.0, 0.0))
     monkeypatch.setenv("SPATIALPP_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -54,7 +54,7 @@ class _Server(HTTPServer):
     def offer(self, name, body):
         """Serve a file. A name that the registry knows keeps the registry's checksum."""
         address = f"http://127.0.0.1:{self.server_port}/{name}"
-        new = registry.Source(name, len(body), hashlib.sha256(body).hexdigest(), address)
+        new = fetching.OriginalFile(name, len(body), hashlib.sha256(body).hexdigest(), address)
         self.sources[name] = self.sources.get(name, new)._replace(address=address)
         self.files[name] = body
 

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import spatialpp as spp
-from spatialpp.datasets import dwd
+from spatialpp.datasets import germany_2016
 
 SAARLAND = [460, 3545, 3904, 4336, 5029, 5433, 6217]
 A3 = [2968, 2667, 603, 2362, 3340, 6344, 5300, 5541, 1420, 1424, 7341]
@@ -64,7 +64,7 @@ def test_a_failed_write_leaves_no_assembled_file(mirror, cache, monkeypatch):
 
 def test_the_station_list_gives_the_facts_of_all_475_stations(reference, real_file):
     path = real_file("dwd/TU_Stundenwerte_Beschreibung_Stationen.txt")
-    facts = dwd.station_list(path).loc[reference.station.values.astype(int)]
+    facts = germany_2016.station_facts(path).loc[reference.station.values.astype(int)]
     for name in ("station_name", "region", "latitude", "longitude", "altitude"):
         assert facts[name].tolist() == reference[name].values.tolist()
 
@@ -95,5 +95,5 @@ def test_minus_999_in_an_archive_is_a_missing_minimum(tmp_path):
             "    1;20160228;   3.0;  -4.5;eor\n"
             "    1;20160229;   2.0;-999;eor\n",
         )
-    minimum = dwd.daily_minimum(tmp_path / "station.zip")
+    minimum = germany_2016.daily_minimum(tmp_path / "station.zip")
     np.testing.assert_array_equal(minimum[["2016-02-28", "2016-02-29"]], [-4.5, np.nan])

@@ -1,6 +1,6 @@
 import csv
 
-from spatialpp.datasets.registry import sources as shipped_sources
+from spatialpp.datasets.fetching import original_files as shipped_sources
 
 
 def test_the_registry_gives_the_published_addresses_and_checksums(real_file):
