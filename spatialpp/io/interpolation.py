@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.spatial import Delaunay, KDTree, QhullError
 
 from spatialpp import distances
 from spatialpp.data import grids, layout
@@ -83,7 +83,7 @@ def in_cells(grid: Positions, shape: tuple[int, ...], stations: Positions) -> St
     """Invert the bilinear map of the cells near each station, on a grid of any projection."""
     rows, columns = shape
     index, weights = np.zeros((len(stations), 4), int), np.full((len(stations), 4), np.nan)
-    near = KDTree(grid.points, balanced_tree=False).query(stations.points, 4)[1]
+    near = _tree(grid).query(stations.points, 4)[1]
     mesh = grid.points.reshape(rows, columns, 3)
     last_row, last_column = (len(m) - 2 + closes(m) for m in (mesh, mesh.swapaxes(0, 1)))
     for node in near.T:
@@ -131,8 +131,10 @@ def _bilinear(corners: np.ndarray) -> np.ndarray:
 
 def in_triangles(grid: Positions, stations: Positions) -> Stencil:
     """Interpolate linearly in the Delaunay triangle of the points around each station."""
+    from scipy.spatial import Delaunay, QhullError
+
     index, weights = np.zeros((len(stations), 4), int), np.full((len(stations), 4), np.nan)
-    tree = KDTree(grid.points, balanced_tree=False)
+    tree = _tree(grid)
     away, nearest = tree.query(stations.points)
     spacing = tree.query(grid.points[nearest], min(9, len(grid)))[0][:, -1]
     for count in (24, 200):
@@ -160,9 +162,15 @@ def in_triangles(grid: Positions, stations: Positions) -> Stencil:
 
 def at_nearest(grid: Positions, stations: Positions, around: Stencil) -> Stencil:
     """Give all weight to the nearest point, for the stations that are inside the grid."""
-    nearest = KDTree(grid.points, balanced_tree=False).query(stations.points)[1]
+    nearest = _tree(grid).query(stations.points)[1]
     inside = np.isfinite(around[1]).all(axis=1, keepdims=True)
     return np.repeat(nearest[:, None], 4, axis=1), np.where(inside, [1.0, 0, 0, 0], np.nan)
+
+
+def _tree(grid: Positions) -> Any:
+    from scipy.spatial import KDTree  # slow to import, and most reading meets no grid
+
+    return KDTree(grid.points, balanced_tree=False)
 
 
 _VALUES_AT_ONCE = 1 << 24
@@ -253,8 +261,6 @@ def _places(parts: Sequence[Part]) -> xr.Dataset:
 def _located(
     grid: xr.Dataset, places: xr.Dataset, pair: Sequence[str], interpolation: str, source: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    pass  # which loads SciPy
-
     shape = tuple(grid.sizes[dim] for dim in layout.grid_of(grid))
     axes = {name: grids.at_points(grid, name) for name in pair}
     if min(shape) < 2 or np.prod(shape) < 3 or any(axis.isnull().any() for axis in axes.values()):
