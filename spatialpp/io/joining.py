@@ -364,9 +364,6 @@ def _check_positions(
     )
 
 
-__all__ = ["join"]
-
-
 def join(parts: Sequence[Part], request: Request) -> xr.Dataset:
     """Make one Dataset of checked parts. The forecasts decide its times and stations.
 

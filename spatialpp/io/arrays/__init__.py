@@ -7,14 +7,14 @@ from pathlib import Path
 import xarray as xr
 
 from spatialpp.errors import needing
-from spatialpp.io.arrays.open_files import is_labelled, left_open, opened, unpacked
-from spatialpp.io.arrays.source import ROLES, Draft, finished, in_chunks
+from spatialpp.io.arrays.open_files import is_labelled as is_labelled
+from spatialpp.io.arrays.open_files import left_open, opened, unpacked
+from spatialpp.io.arrays.source import ROLES as ROLES
+from spatialpp.io.arrays.source import Draft, finished, in_chunks
 from spatialpp.io.arrays.space_axes import name_grid, name_stations
 from spatialpp.io.arrays.time_axes import name_times
 from spatialpp.io.arrays.variables import choose_level, choose_values, name_members
 from spatialpp.io.request import Part, Request
-
-__all__ = ["ROLES", "Reduction", "is_labelled", "read_labelled"]
 
 Reduction = Callable[[xr.Dataset, str], xr.Dataset]
 

@@ -1,20 +1,19 @@
-"""Read a table's columns as numbers or labels, and say where a cell is at fault."""
+"""Hold a table's cells, read its columns as numbers or labels, and locate a faulty cell."""
 
 import re
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
 from spatialpp.data.spelling import label_text
-from spatialpp.errors import DataError, OptionError, listing, warn
-from spatialpp.io.names import RANKED, Columns, as_list, key, matching, role_of
+from spatialpp.errors import DataError, warn
+from spatialpp.io.names import bracketed, is_unit, key, role_of
 from spatialpp.io.request import MISSING_NUMBERS, SMALLEST_FILL
-from spatialpp.io.tables.table import Table, distinct, holds_numbers
 
 MISSING_WORDS = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nan", "nat", "null", "none", "missing", "\\n"]
@@ -31,81 +30,47 @@ _GROUPED = {
 _TO_ASCII = {0x2212: "-"} | {0xFF00 + k: chr(0x20 + k) for k in range(1, 26)}  # also full width
 _NUMERAL = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 
-
-def to_number(text: str) -> float | None:
-    """Read a plain number, or return None."""
-    try:
-        return None if "_" in text else float(text)
-    except ValueError:
-        return None
-
-
-def tidied(text: str) -> str:
-    """Write a plain minus sign, and take the spaces from between thousands."""
-    if not text.isascii():
-        text = text.translate(_TO_ASCII)
-    return re.sub(r"[\s'\u2019]", "", text) if _SPACED.fullmatch(text) else text
-
-
-def decimal_marks(texts: Iterable[str]) -> set[str]:
-    """Return the decimal marks that tidied texts prove. 1,234 and 1.234 prove none."""
-    marks: set[str] = set()
-    for text in texts:
-        mark = "," if text.rfind(",") > text.rfind(".") else "."
-        is_new = mark not in marks and text.count(mark) == 1
-        if is_new and _NUMERAL.fullmatch(text) and not _GROUPED[mark].fullmatch(text):
-            marks.add(mark)
-    return marks
-
-
-def is_grouped(text: str, decimal: str) -> bool:
-    """Whether a text groups its thousands with the mark that is not the decimal one."""
-    other = "." if decimal == "," else ","
-    return other in text and bool(_GROUPED[other].fullmatch(text))
-
-
-def to_numbers(texts: list[str], decimal: str | None) -> list[float | None]:
-    """Read tidied texts, with None for other text. Without a `decimal`, commas are such text."""
-    if decimal is not None:
-        other = "." if decimal == "," else ","
-        texts = [
-            (text.replace(other, "") if is_grouped(text, decimal) else text).replace(decimal, ".")
-            for text in texts
-        ]
-    return [to_number(text) if text else np.nan for text in texts]
-
-
-def without_fills(values: np.ndarray, fills: list[float]) -> np.ndarray:
-    """Put NaN for the `fills`, and for the huge numbers with which files mark no value."""
-    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-    # A mark that was stored in single precision is no longer quite itself.
-    fills = [*fills, *(float(np.float32(fill)) for fill in fills if abs(fill) < SMALLEST_FILL)]
-    if present := [fill for fill in fills if low <= fill <= high]:
-        values = np.where(np.isin(values, present), np.nan, values)
-    if max(-low, high) >= SMALLEST_FILL:
-        values = np.where((np.abs(values) >= SMALLEST_FILL) & np.isfinite(values), np.nan, values)
-    return values
-
-
-def far_marks(columns: list[np.ndarray]) -> list[float]:
-    """Return the `DOUBTFUL_NUMBERS` that occur, and lie far outside all the other values."""
-    ends = [end.reduce(column) for column in columns for end in (np.fmin, np.fmax)]
-    if not np.isin(ends, DOUBTFUL_NUMBERS).any():
-        return []
-    values = np.concatenate(columns)
-    marked = np.isin(values, DOUBTFUL_NUMBERS)
-    if not len(others := values[~marked & ~np.isnan(values)]):
-        return []
-    low, high = others.min(), others.max()
-    return [
-        float(mark)
-        for mark in np.unique(values[marked])
-        if max(low - mark, mark - high) > max(high - low, abs(mark) / 2)
-    ]
-
-
 _WHOLE = re.compile(r"(\d+(\.0)?)?")
 _REMEDY = "Fix the cell, or name it with missing=."
+
+
+@dataclass(frozen=True)
+class Table:
+    """The rows of one file or several. The index holds the row numbers that messages quote.
+
+    Attributes
+    ----------
+    units
+        What a row of units, or the container, says of each column.
+    files, owners
+        For several files: their names, and the number of each row's file.
+    melted
+        Whether each row was one cell of a table with a column for each station.
+    """
+
+    cells: pd.DataFrame
+    source: str
+    delimiter: str | None = None
+    units: dict[str, str] = field(default_factory=dict)
+    files: tuple[str, ...] = ()
+    owners: np.ndarray | None = None
+    melted: bool = False
+
+    def only(self, rows: np.ndarray) -> "Table":
+        """Keep the rows of a mask."""
+        if rows.all():
+            return self
+        owners = None if self.owners is None else self.owners[rows]
+        return replace(self, cells=self.cells[rows], owners=owners)
+
+    def place(self, position: int) -> tuple[str, int]:
+        """Return the file that a row came from, and its number there."""
+        source = self.source if self.owners is None else self.files[self.owners[position]]
+        return source, self.cells.index[position]
+
+    def note(self, column: str) -> str | None:
+        """Return the unit or time zone that is stated for a column, unchecked."""
+        return self.units.get(column) or bracketed(column)
 
 
 @dataclass(frozen=True)
@@ -248,112 +213,100 @@ class Cells:
         return marks
 
 
-_DATE_PARTS = ("year", "month", "day", "time_of_day", "minute")
-_RANKED_ONLY = ("station", "station_name", "region", "lead_time", "time_of_day")
-_BY_STATION = (
-    " If each column is a station, give them as 'forecast_by_station' or 'observation_by_station'."
-)
-_WORDS = {
-    "time": "valid time",
-    "member": "member label",
-    "forecast_mean": "ensemble mean",
-    "forecast_sd": "ensemble spread",
-    "quantity": "name of the variable",
-}
+def distinct(column: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """Return a column's different texts, and for each row the number of its own."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, values = (
+            column.array.codes.astype(np.intp) + 1,
+            [None, *column.dtype.categories.tolist()],
+        )
+        used = np.bincount(codes, minlength=len(values)) > 0
+        return (np.cumsum(used) - 1)[codes], list(map(label_text, compress(values, used.tolist())))
+    try:
+        codes, found = pd.factorize(column, use_na_sentinel=False)
+    except TypeError:  # cells that hold lists
+        codes, found = pd.factorize(column.map(str))
+    return codes, list(map(label_text, found.tolist()))
 
 
-class Roles:
-    """Starts from the user's word, and is filled in as the usual names are recognised.
+def holds_numbers(column: pd.Series) -> bool:
+    """Whether a column is typed as numbers."""
+    return column.dtype.kind in "fiu"
 
-    Attributes
-    ----------
-    named
-        The column for each role.
-    stated
-        The roles that the user gave.
-    members
-        The member columns of a wide table.
-    free
-        The columns that have no role. Those that stay so become covariates.
-    left_out
-        The reason for each column that is not read.
-    idle_pattern
-        The user's pattern for the members, if it matches nothing here.
-    """
 
-    def __init__(self, cells: Cells, columns: Columns):
-        self.source = cells.table.source
-        self.available: list[str] = list(cells.table.cells.columns)
-        self.named: dict[str, str] = {}
-        self.members: list[str] = []
-        self.left_out: dict[str, str] = {}
-        self.idle_pattern = ""
-        for role, names in columns.items():
-            found = [column for name in as_list(names) for column in matching(name, self.available)]
-            self._follow(role, names, list(dict.fromkeys(found)))
-        taken = [*self.named.values(), *self.members]
-        if twice := [name for name, count in Counter(taken).items() if count > 1]:
-            raise OptionError(f"columns= gives {listing(twice)} two roles. Give each column one.")
-        self.stated = set(self.named)
-        self.free = [name for name in self.available if name not in taken]
+def stated_unit(table: Table, column: str) -> str | None:
+    """Return a column's unit, from the table's row of units or a name such as 'obs (K)'."""
+    found = bracketed(column)
+    return table.units.get(column) or (found if found and is_unit(found) else None)
 
-    def candidates(self, role: str) -> list[str]:
-        """Return the free columns with a usual name for a role, the likeliest first."""
-        spellings = RANKED[role]
-        found = [name for name in self.free if key(name) in spellings]
-        return sorted(found, key=lambda name: spellings.index(key(name)))
 
-    def take(self, role: str, name: str) -> None:
-        """Give a free column a role."""
-        self.named[role] = name
-        self.free.remove(name)
+def to_number(text: str) -> float | None:
+    """Read a plain number, or return None."""
+    try:
+        return None if "_" in text else float(text)
+    except ValueError:
+        return None
 
-    def find(self, role: str) -> None:
-        """Give an open role to the column with a usual name for it."""
-        if role in self.named or not (found := self.candidates(role)):
-            return
-        # Beside an altitude, `height` is that of the sensor.
-        rivals = [name for name in found[1:] if key(name) not in ("height", "number")]
-        if rivals and role not in _RANKED_ONLY:
-            raise DataError(
-                f"The columns {listing(found)} of {self.source} could each be the {role}. "
-                f"Choose with columns={{{role!r}: {found[0]!r}}}."
-            )
-        self.take(role, found[0])
 
-    def leave_out(self, names: list[str], reason: str) -> None:
-        """Note why some free columns are not read."""
-        self.left_out |= dict.fromkeys(names, reason)
-        self.free = [name for name in self.free if name not in self.left_out]
+def tidied(text: str) -> str:
+    """Write a plain minus sign, and take the spaces from between thousands."""
+    if not text.isascii():
+        text = text.translate(_TO_ASCII)
+    return re.sub(r"[\s'\u2019]", "", text) if _SPACED.fullmatch(text) else text
 
-    def names_rows(self, name: str) -> bool:
-        """Whether a column holds R's row names, or an index of pandas."""
-        return name == "unnamed_1" or key(name) in ("rownames", "rowname", "index", "level0")
 
-    def understood(self, texts: list[str]) -> dict[str, str]:
-        """Say what each column was taken for. `texts` are the free columns that hold text."""
-        words = {
-            name: _WORDS.get(role, role.replace("_", " ")) for role, name in self.named.items()
-        }
-        words |= dict.fromkeys(self.members, "member") | dict.fromkeys(texts, "text")
-        words |= {name: f"left out: {reason}" for name, reason in self.left_out.items()}
-        return {name: words.get(name, "covariate") for name in self.available}
+def decimal_marks(texts: Iterable[str]) -> set[str]:
+    """Return the decimal marks that tidied texts prove. 1,234 and 1.234 prove none."""
+    marks: set[str] = set()
+    for text in texts:
+        mark = "," if text.rfind(",") > text.rfind(".") else "."
+        is_new = mark not in marks and text.count(mark) == 1
+        if is_new and _NUMERAL.fullmatch(text) and not _GROUPED[mark].fullmatch(text):
+            marks.add(mark)
+    return marks
 
-    def _follow(self, role: str, names: object, found: list[str]) -> None:
-        is_pattern = isinstance(names, str) and names not in found and bool({"*", "?"} & set(names))
-        if role == "member" and (is_pattern or not isinstance(names, str)):
-            self.members = found
-            self.idle_pattern = str(names) if is_pattern and not found else ""
-        elif len(found) == 1:
-            self.named[role] = found[0]
-        elif role in ("time", "issue_time") and len(found) == 2:
-            clock = "time_of_day" if role == "time" else "issue_time_of_day"
-            self.named |= {role: found[0], clock: found[1]}
-        elif role == "time" and len(found) <= len(_DATE_PARTS):
-            self.named |= dict(zip(_DATE_PARTS, found, strict=False))
-        elif found:
-            across = "" if role not in ("station", "forecast", "observation") else _BY_STATION
-            raise OptionError(
-                f"columns= takes one column for {role!r}, but {names!r} gives {listing(found)}."
-                + across
-            )
+
+def is_grouped(text: str, decimal: str) -> bool:
+    """Whether a text groups its thousands with the mark that is not the decimal one."""
+    other = "." if decimal == "," else ","
+    return other in text and bool(_GROUPED[other].fullmatch(text))
+
+
+def to_numbers(texts: list[str], decimal: str | None) -> list[float | None]:
+    """Read tidied texts, with None for other text. Without a `decimal`, commas are such text."""
+    if decimal is not None:
+        other = "." if decimal == "," else ","
+        texts = [
+            (text.replace(other, "") if is_grouped(text, decimal) else text).replace(decimal, ".")
+            for text in texts
+        ]
+    return [to_number(text) if text else np.nan for text in texts]
+
+
+def without_fills(values: np.ndarray, fills: list[float]) -> np.ndarray:
+    """Put NaN for the `fills`, and for the huge numbers with which files mark no value."""
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    # A mark that was stored in single precision is no longer quite itself.
+    fills = [*fills, *(float(np.float32(fill)) for fill in fills if abs(fill) < SMALLEST_FILL)]
+    if present := [fill for fill in fills if low <= fill <= high]:
+        values = np.where(np.isin(values, present), np.nan, values)
+    if max(-low, high) >= SMALLEST_FILL:
+        values = np.where((np.abs(values) >= SMALLEST_FILL) & np.isfinite(values), np.nan, values)
+    return values
+
+
+def far_marks(columns: list[np.ndarray]) -> list[float]:
+    """Return the `DOUBTFUL_NUMBERS` that occur, and lie far outside all the other values."""
+    ends = [end.reduce(column) for column in columns for end in (np.fmin, np.fmax)]
+    if not np.isin(ends, DOUBTFUL_NUMBERS).any():
+        return []
+    values = np.concatenate(columns)
+    marked = np.isin(values, DOUBTFUL_NUMBERS)
+    if not len(others := values[~marked & ~np.isnan(values)]):
+        return []
+    low, high = others.min(), others.max()
+    return [
+        float(mark)
+        for mark in np.unique(values[marked])
+        if max(low - mark, mark - high) > max(high - low, abs(mark) / 2)
+    ]

@@ -1,20 +1,16 @@
 """Take a table from its cells to a Dataset: decide what it holds, and what each column is."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from spatialpp.data.layout import STATION_FACTS
-from spatialpp.data.units import plain_units
 from spatialpp.errors import DataError, listing, suggestion, warn
-from spatialpp.io.names import VALUE_ROLES, Columns, Vocabulary, as_list, key, matching, role_of
-from spatialpp.io.request import Holds, Request, VariableError
-from spatialpp.io.tables.cells import Cells, Roles
+from spatialpp.io.names import VALUE_ROLES, Columns, as_list, key, matching, role_of
+from spatialpp.io.request import Request, VariableError
+from spatialpp.io.tables.cells import Cells
 from spatialpp.io.tables.pivot import arrange, arrange_stations
+from spatialpp.io.tables.roles import Roles
 from spatialpp.io.tables.station_columns import settle_stations
-from spatialpp.io.tables.table import Table, holds_numbers, stated_unit
 from spatialpp.io.tables.time_columns import has_times, settle_times
 from spatialpp.io.tables.value_columns import (
     rows_of_variable,
@@ -135,93 +131,3 @@ def _leave_out_spare(cells: Cells, roles: Roles) -> None:
         if np.isnan(numbers).all() and not is_text.any()
     ]
     roles.leave_out(empty, "empty")
-
-
-@dataclass
-class Stack:
-    """Tables of one kind. `spellings` maps each of their column names to the first one like it."""
-
-    holds: Holds
-    known: frozenset[str]
-    values: set[str] = field(default_factory=set)
-    tables: list[Table] = field(default_factory=list)
-    spellings: dict[str, str] = field(default_factory=dict)
-    _first: dict[str, tuple[str, str | None]] = field(default_factory=dict)
-
-    def accepts(self, table: Table, values: set[str]) -> bool:
-        """Whether most columns of values are shared, and written in the same way."""
-        shared = 2 * len(values & self.values) > min(len(values), len(self.values))
-        same_units = all(
-            self._first.get(name.casefold(), (name, unit))[1] == unit
-            for name in table.cells
-            for unit in [_unit(table, name)]
-        )
-        distinct = all(_has_distinct_names(one) for one in (table, self.tables[0]))
-        same_style = (table.delimiter == ";") == (self.tables[0].delimiter == ";")
-        return (shared or values == self.values) and same_units and distinct and same_style
-
-    def add(self, table: Table, values: set[str]) -> None:
-        """Take another table."""
-        self.tables.append(table)
-        self.values |= values
-        for name in table.cells:
-            first = self._first.setdefault(name.casefold(), (name, _unit(table, name)))[0]
-            self.spellings[name] = first if len(self.tables) > 1 else name
-
-    def whole(self) -> Table:
-        """Return the rows of all the tables."""
-        first, *others = tables = self.tables
-        if not others:
-            return first
-        more = others[0].source if len(others) == 1 else f"{len(others):,} more tables"
-        return Table(
-            pd.concat([table.cells.rename(columns=self.spellings) for table in tables]),
-            f"{first.source} and {more}",
-            first.delimiter,
-            {
-                self.spellings[name]: u
-                for t in tables
-                for name, u in t.units.items()
-                if name in t.cells
-            },
-            tuple(table.source for table in tables),
-            np.repeat(np.arange(len(tables)), [len(table.cells) for table in tables]),
-            first.melted,
-        )
-
-
-def stack(tables: list[tuple[Table, Holds]], vocabulary: Vocabulary) -> list[Stack]:
-    """Group tables. Members and the observation may come and go within a group."""
-    stacks: list[Stack] = []
-    for table, holds in tables:
-        roles = {
-            n: None if vocabulary.is_wide_member(n) else vocabulary.role(n) for n in table.cells
-        }
-        known = frozenset(
-            n.casefold() for n, role in roles.items() if role not in (None, "observation")
-        )
-        values = {
-            key(name) if holds == "observations" else stem(name)
-            for name, role in roles.items()
-            if len(tables) > 1
-            and role is None
-            and not name.startswith("unnamed_")
-            and (holds_numbers(table.cells[name]) or Cells(table).is_numeric(name))
-        }
-        if not values and not any(role in ("forecast", "forecast_mean") for role in roles.values()):
-            values = {
-                f"={name.casefold()}" for name, role in roles.items() if role == "observation"
-            }
-        alike = (s for s in stacks if (s.holds, s.known) == (holds, known))
-        if (found := next((s for s in alike if s.accepts(table, values)), None)) is None:
-            stacks.append(found := Stack(holds, known))
-        found.add(table, values)
-    return stacks
-
-
-def _unit(table: Table, name: str) -> str | None:
-    return plain_units(stated_unit(table, name))
-
-
-def _has_distinct_names(table: Table) -> bool:
-    return len({name.casefold() for name in table.cells}) == table.cells.shape[1]

@@ -12,7 +12,8 @@ from spatialpp.data.units import plain_units
 from spatialpp.errors import DataError, counted, listing, warn
 from spatialpp.io.names import VALUE_ROLES, bracketed, is_unit, key, role_of, unbracketed
 from spatialpp.io.request import Request
-from spatialpp.io.tables.cells import MISSING_WORDS, Cells, Roles, far_marks
+from spatialpp.io.tables.cells import MISSING_WORDS, Cells, Table, far_marks, stated_unit
+from spatialpp.io.tables.roles import Roles
 from spatialpp.io.tables.station_columns import (
     Stations,
     check_one_series,
@@ -21,7 +22,6 @@ from spatialpp.io.tables.station_columns import (
     first_known,
     stations_of,
 )
-from spatialpp.io.tables.table import Table, stated_unit
 from spatialpp.io.tables.time_columns import Timing, check_valid_times, read_times
 from spatialpp.io.tables.value_columns import in_order
 from spatialpp.limits import check_memory

@@ -10,8 +10,7 @@ import pandas as pd
 from spatialpp.data.spelling import label_text
 from spatialpp.errors import DataError, listing, warn
 from spatialpp.io.names import TIME_ROLES, Vocabulary, is_unit, key, role_of
-from spatialpp.io.tables.cells import MISSING_WORDS, to_number
-from spatialpp.io.tables.table import Table, distinct, holds_numbers
+from spatialpp.io.tables.cells import MISSING_WORDS, Table, distinct, holds_numbers, to_number
 
 PREAMBLE_ROWS = 100
 _LONGEST_FOOTER = 30

@@ -12,8 +12,8 @@ from spatialpp.distances import AXES, check_degrees
 from spatialpp.errors import DataError, counted, listing, warn
 from spatialpp.io.names import key
 from spatialpp.io.request import NO_ID
-from spatialpp.io.tables.cells import Cells, Roles
-from spatialpp.io.tables.table import stated_unit
+from spatialpp.io.tables.cells import Cells, stated_unit
+from spatialpp.io.tables.roles import Roles
 
 _MOST_CORRECTED = 0.25  # of the rows
 

@@ -13,9 +13,8 @@ import pandas as pd
 
 from spatialpp.errors import DataError, warn
 from spatialpp.io.names import TIME_ROLES, key, role_of
-from spatialpp.io.tables.cells import DECIMAL_COMMA
+from spatialpp.io.tables.cells import DECIMAL_COMMA, Table, distinct, holds_numbers
 from spatialpp.io.tables.rows import PREAMBLE_ROWS, header_over_dates, missing_header, table_of
-from spatialpp.io.tables.table import Table, distinct, holds_numbers
 from spatialpp.limits import check_memory
 
 _BYTE_ORDER_MARKS = [

@@ -10,7 +10,8 @@ import pandas as pd
 from spatialpp.data.times import HOUR, parse_times, to_lead_time
 from spatialpp.errors import DataError, OptionError, listing, warn
 from spatialpp.io.names import key
-from spatialpp.io.tables.cells import Cells, Roles, to_number
+from spatialpp.io.tables.cells import Cells, to_number
+from spatialpp.io.tables.roles import Roles
 
 _ZONE = re.compile(
     r"(?i)(?!GMT$)[A-Z]{1,3}[TZ]|local.*|ortszeit|(UTC|GMT) ?[-+].*[1-9].*|\w+/\w{5,}"

@@ -8,7 +8,8 @@ import numpy as np
 from spatialpp.errors import DataError, listing, suggestion, warn
 from spatialpp.io.names import VALUE_ROLES, if_stations, key, matching, role_of, unbracketed
 from spatialpp.io.request import VariableError
-from spatialpp.io.tables.cells import Cells, Roles
+from spatialpp.io.tables.cells import Cells
+from spatialpp.io.tables.roles import Roles
 
 WEATHER = re.compile(
     r"t|t[2d]m?|tt|t2m?[kc]|d2m|t(min|max|as)|(air)?temp.*|dew.*|rain.*|pre?cip.*|pr?cp\d*|tp|rr|"

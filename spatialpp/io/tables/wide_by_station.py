@@ -26,11 +26,11 @@ from spatialpp.io.names import (
     unbracketed,
 )
 from spatialpp.io.request import BY_STATION, Holds, Part, Request
-from spatialpp.io.tables.cells import Cells, Roles
+from spatialpp.io.tables.cells import Cells, Table, distinct, stated_unit
 from spatialpp.io.tables.interpret import applicable
+from spatialpp.io.tables.roles import Roles
 from spatialpp.io.tables.rows import TOTAL
 from spatialpp.io.tables.station_columns import settle_stations
-from spatialpp.io.tables.table import Table, distinct, stated_unit
 from spatialpp.io.tables.time_columns import has_times, settle_times
 from spatialpp.io.tables.value_columns import BOOKKEEPING, MEMBER_STEM, WEATHER, stem
 from spatialpp.limits import check_memory

@@ -1,0 +1,119 @@
+"""Keep track of the role that each column of a table has been given, such as 'observation'."""
+
+from collections import Counter
+
+from spatialpp.errors import DataError, OptionError, listing
+from spatialpp.io.names import RANKED, Columns, as_list, key, matching
+from spatialpp.io.tables.cells import (
+    Cells,
+)
+
+_DATE_PARTS = ("year", "month", "day", "time_of_day", "minute")
+_RANKED_ONLY = ("station", "station_name", "region", "lead_time", "time_of_day")
+_BY_STATION = (
+    " If each column is a station, give them as 'forecast_by_station' or 'observation_by_station'."
+)
+_WORDS = {
+    "time": "valid time",
+    "member": "member label",
+    "forecast_mean": "ensemble mean",
+    "forecast_sd": "ensemble spread",
+    "quantity": "name of the variable",
+}
+
+
+class Roles:
+    """Starts from the user's word, and is filled in as the usual names are recognised.
+
+    Attributes
+    ----------
+    named
+        The column for each role.
+    stated
+        The roles that the user gave.
+    members
+        The member columns of a wide table.
+    free
+        The columns that have no role. Those that stay so become covariates.
+    left_out
+        The reason for each column that is not read.
+    idle_pattern
+        The user's pattern for the members, if it matches nothing here.
+    """
+
+    def __init__(self, cells: Cells, columns: Columns):
+        self.source = cells.table.source
+        self.available: list[str] = list(cells.table.cells.columns)
+        self.named: dict[str, str] = {}
+        self.members: list[str] = []
+        self.left_out: dict[str, str] = {}
+        self.idle_pattern = ""
+        for role, names in columns.items():
+            found = [column for name in as_list(names) for column in matching(name, self.available)]
+            self._follow(role, names, list(dict.fromkeys(found)))
+        taken = [*self.named.values(), *self.members]
+        if twice := [name for name, count in Counter(taken).items() if count > 1]:
+            raise OptionError(f"columns= gives {listing(twice)} two roles. Give each column one.")
+        self.stated = set(self.named)
+        self.free = [name for name in self.available if name not in taken]
+
+    def candidates(self, role: str) -> list[str]:
+        """Return the free columns with a usual name for a role, the likeliest first."""
+        spellings = RANKED[role]
+        found = [name for name in self.free if key(name) in spellings]
+        return sorted(found, key=lambda name: spellings.index(key(name)))
+
+    def take(self, role: str, name: str) -> None:
+        """Give a free column a role."""
+        self.named[role] = name
+        self.free.remove(name)
+
+    def find(self, role: str) -> None:
+        """Give an open role to the column with a usual name for it."""
+        if role in self.named or not (found := self.candidates(role)):
+            return
+        # Beside an altitude, `height` is that of the sensor.
+        rivals = [name for name in found[1:] if key(name) not in ("height", "number")]
+        if rivals and role not in _RANKED_ONLY:
+            raise DataError(
+                f"The columns {listing(found)} of {self.source} could each be the {role}. "
+                f"Choose with columns={{{role!r}: {found[0]!r}}}."
+            )
+        self.take(role, found[0])
+
+    def leave_out(self, names: list[str], reason: str) -> None:
+        """Note why some free columns are not read."""
+        self.left_out |= dict.fromkeys(names, reason)
+        self.free = [name for name in self.free if name not in self.left_out]
+
+    def names_rows(self, name: str) -> bool:
+        """Whether a column holds R's row names, or an index of pandas."""
+        return name == "unnamed_1" or key(name) in ("rownames", "rowname", "index", "level0")
+
+    def understood(self, texts: list[str]) -> dict[str, str]:
+        """Say what each column was taken for. `texts` are the free columns that hold text."""
+        words = {
+            name: _WORDS.get(role, role.replace("_", " ")) for role, name in self.named.items()
+        }
+        words |= dict.fromkeys(self.members, "member") | dict.fromkeys(texts, "text")
+        words |= {name: f"left out: {reason}" for name, reason in self.left_out.items()}
+        return {name: words.get(name, "covariate") for name in self.available}
+
+    def _follow(self, role: str, names: object, found: list[str]) -> None:
+        is_pattern = isinstance(names, str) and names not in found and bool({"*", "?"} & set(names))
+        if role == "member" and (is_pattern or not isinstance(names, str)):
+            self.members = found
+            self.idle_pattern = str(names) if is_pattern and not found else ""
+        elif len(found) == 1:
+            self.named[role] = found[0]
+        elif role in ("time", "issue_time") and len(found) == 2:
+            clock = "time_of_day" if role == "time" else "issue_time_of_day"
+            self.named |= {role: found[0], clock: found[1]}
+        elif role == "time" and len(found) <= len(_DATE_PARTS):
+            self.named |= dict(zip(_DATE_PARTS, found, strict=False))
+        elif found:
+            across = "" if role not in ("station", "forecast", "observation") else _BY_STATION
+            raise OptionError(
+                f"columns= takes one column for {role!r}, but {names!r} gives {listing(found)}."
+                + across
+            )
