@@ -25,8 +25,8 @@ for command in (
     app.command()(reporting(command))
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
+def _show_version(requested: bool) -> None:
+    if requested:
         typer.echo(f"spatialpp {__version__}")
         raise typer.Exit
 
@@ -43,7 +43,7 @@ def _before_any_command(
 
 def main() -> None:
     """Run the `spatialpp` command."""
-    # Imports make many lasting objects, which the collector would search again and again.
+    # Imports make many lasting objects, which the garbage collector would search again and again.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     # A scheduler stops a job with SIGTERM. Leaving by an exception removes unfinished files.

@@ -1,4 +1,4 @@
-"""How commands speak: results to standard output, and all else to standard error."""
+"""The commands' output: results on standard output, notes on standard error, and pictures."""
 
 import functools
 import inspect
@@ -48,7 +48,6 @@ _REWORDINGS: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     ),
 ]
 
-
 _quietness = ContextVar("quietness", default=0)
 _Quiet = Annotated[
     int,
@@ -61,45 +60,6 @@ _Quiet = Annotated[
         help="Log only warnings and errors. Twice: only errors.",
     ),
 ]
-
-
-def is_quiet() -> bool:
-    """Whether --quiet was given."""
-    return _quietness.get() > 0
-
-
-def note(message: str, urgency: int = 0) -> None:
-    """Tell the user something that is not the result. A warning has urgency 1, and an error 2."""
-    if urgency >= min(_quietness.get(), 2):
-        typer.echo(reworded(message), err=True)
-
-
-class _Notes(logging.Handler):
-    """Passes on what the library logs."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        note(record.getMessage())
-
-
-def reworded(message: str) -> str:
-    """Name flags in place of keywords."""
-    for pattern, replacement in _REWORDINGS:
-        message = re.sub(pattern, replacement, message)
-    return message
-
-
-def remark(text: str) -> None:
-    """Print a result that is only for interest, since the real one is a file."""
-    if not is_quiet():
-        typer.echo(text)
-
-
-def with_parameters(command: Command, parameters: list[inspect.Parameter]) -> Command:
-    """Give a function the signature from which typer makes its flags."""
-    keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
-    command.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
-    command.__annotations__ = {parameter.name: parameter.annotation for parameter in keywords}
-    return command
 
 
 def reporting(command: Command) -> Command:
@@ -115,8 +75,8 @@ def reporting(command: Command) -> Command:
                 note(f"Warning: {message}", urgency=1)
 
         _quietness.set(quiet)
-        # The level does the silencing, since a kernel's thread does not see `_quietness`.
-        logger, notes = logging.getLogger("spatialpp"), _Notes(logging.ERROR if quiet else 0)
+        # Silence the log by its level: kernels log from threads that do not see `_quietness`.
+        logger, notes = logging.getLogger("spatialpp"), _LogAsNotes(logging.ERROR if quiet else 0)
         logger.addHandler(notes)
         with warnings.catch_warnings():
             warnings.simplefilter("always", SpatialppWarning)
@@ -134,6 +94,38 @@ def reporting(command: Command) -> Command:
 
     flag = inspect.Parameter("quiet", inspect.Parameter.KEYWORD_ONLY, default=0, annotation=_Quiet)
     return with_parameters(run, [*inspect.signature(command).parameters.values(), flag])
+
+
+def with_parameters(command: Command, parameters: list[inspect.Parameter]) -> Command:
+    """Give a function the signature from which typer makes its flags."""
+    keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
+    command.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in keywords}
+    return command
+
+
+def note(message: str, urgency: int = 0) -> None:
+    """Tell the user something that is not the result. A warning has urgency 1, and an error 2."""
+    if urgency >= min(_quietness.get(), 2):
+        typer.echo(reworded(message), err=True)
+
+
+def remark(text: str) -> None:
+    """Print a result unless --quiet was given, for a command whose real result is a file."""
+    if not is_quiet():
+        typer.echo(text)
+
+
+def is_quiet() -> bool:
+    """Whether --quiet was given."""
+    return _quietness.get() > 0
+
+
+def reworded(message: str) -> str:
+    """Name flags in place of keywords."""
+    for pattern, replacement in _REWORDINGS:
+        message = re.sub(pattern, replacement, message)
+    return message
 
 
 def prepare_picture(path: Path, *inputs: Path) -> None:
@@ -158,3 +150,10 @@ def save_picture(figure: Any, path: Path) -> None:
         figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=130)
     plt.close(figure)
     note(f"Wrote {path}.")
+
+
+class _LogAsNotes(logging.Handler):
+    """Passes on what the library logs."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        note(record.getMessage())

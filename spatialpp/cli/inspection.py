@@ -13,14 +13,16 @@ from spatialpp.cli.reader import Reader
 @flags.grouped
 def inspect(data: flags.Data, reader: Reader) -> None:
     """Show how the data are understood, what is odd in them, and which methods can run."""
-    found = spp.inspect(data, **reader.options())
+    inspection = spp.inspect(data, **reader.options())
     # Reworded before they are wrapped, since a line may break in the middle of a keyword's value.
     shown = replace(
-        found,
-        warnings=tuple(map(reworded, found.warnings)),
-        problem=found.problem and reworded(found.problem),
-        methods=found.methods.map(lambda cell: reworded(cell) if isinstance(cell, str) else cell),
+        inspection,
+        warnings=tuple(map(reworded, inspection.warnings)),
+        problem=inspection.problem and reworded(inspection.problem),
+        methods=inspection.methods.map(
+            lambda cell: reworded(cell) if isinstance(cell, str) else cell
+        ),
     )
     typer.echo(repr(shown))
-    if found.problem:
+    if inspection.problem:
         raise typer.Exit(1)

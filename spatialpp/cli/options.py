@@ -57,17 +57,19 @@ Output = Annotated[Path, Option("--output", "-o", help="The file to write.")]
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
-    """Show typer, in place of each parameter that is a dataclass such as `Reader`, its flags."""
+    """Replace each parameter that is a dataclass, such as `Reader`, by a flag for each field."""
     parameters = inspect.signature(command).parameters.values()
-    sets: dict[str, Any] = {p.name: p.annotation for p in parameters if is_dataclass(p.annotation)}
-    flags = {name: inspect.signature(kind).parameters for name, kind in sets.items()}
+    groups: dict[str, Any] = {
+        p.name: p.annotation for p in parameters if is_dataclass(p.annotation)
+    }
+    flags = {name: inspect.signature(kind).parameters for name, kind in groups.items()}
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
-        given = {
-            n: kind(**{flag: options.pop(flag) for flag in flags[n]}) for n, kind in sets.items()
+        instances = {
+            n: kind(**{flag: options.pop(flag) for flag in flags[n]}) for n, kind in groups.items()
         }
-        command(**given, **options)
+        command(**instances, **options)
 
-    own = [p for p in parameters if p.name not in sets]
-    return with_parameters(run, [*own, *(p for group in flags.values() for p in group.values())])
+    plain = [p for p in parameters if p.name not in groups]
+    return with_parameters(run, [*plain, *(p for group in flags.values() for p in group.values())])

@@ -59,19 +59,19 @@ def thresholds(texts: list[str] | None) -> list[float] | dict[str, list[float]]:
     """Parse plain numbers, or numbers that each follow a quantity, as in a=0,2.5,b=10."""
     if not any("=" in text for text in texts or []):
         return numbers("--thresholds", texts)
-    found: dict[str, list[float]] = {}
+    by_quantity: dict[str, list[float]] = {}
     for text in texts or []:
         name = ""
         for part in names([text]):
-            own, equals, number = part.rpartition("=")
-            name = own.strip() if equals else name
+            quantity, equals, number = part.rpartition("=")
+            name = quantity.strip() if equals else name
             if not name or not number.strip():
                 raise spp.OptionError(
                     f"--thresholds {text} does not pair each quantity with numbers. Write it as in "
                     "temperature=0,-5,wind_speed=10, or give only numbers."
                 )
-            found.setdefault(name, []).extend(numbers("--thresholds", [number]))
-    return found
+            by_quantity.setdefault(name, []).extend(numbers("--thresholds", [number]))
+    return by_quantity
 
 
 def pairs(flag: str, texts: list[str] | None) -> list[tuple[str, str]]:

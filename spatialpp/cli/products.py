@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _MOST_ROWS = 40
 
 
-def _writing(text: str, *names: str, **more: Any) -> Any:
+def _flag(text: str, *names: str, **more: Any) -> Any:
     return Option(*names, help=text, rich_help_panel="What to write", **more)
 
 
@@ -28,7 +28,7 @@ class Products:
 
     output: Annotated[
         Path | None,
-        _writing(
+        _flag(
             "The file for all that is asked for, as .nc. As .csv it holds the summary, if one is "
             "asked for, and otherwise the fields.",
             "--output",
@@ -37,51 +37,45 @@ class Products:
         ),
     ] = None
     summary: Annotated[
-        Path | None, _writing("A file of its own for the summary. Fields then need -o.")
+        Path | None, _flag("A file of its own for the summary. Fields then need -o.")
     ] = None
     levels: Annotated[
         list[str] | None,
-        _writing(
+        _flag(
             "The levels of the summary's quantiles.", metavar="P,Q", show_default="0.05,0.5,0.95"
         ),
     ] = None
     thresholds: Annotated[
         list[str] | None,
-        _writing(
+        _flag(
             "The summary's probabilities above and below these. By quantity: temperature=0.",
             metavar="X,Y",
         ),
     ] = None
-    groups: Annotated[str | None, _writing(flags.GROUPS_HELP)] = None
+    groups: Annotated[str | None, _flag(flags.GROUPS_HELP)] = None
     statistics: Annotated[
         list[str] | None,
-        _writing(
+        _flag(
             "Of each group: min, max, mean or sum.",
             metavar="A,B",
             show_default=flags.DEFAULT_STATISTICS,
         ),
     ] = None
     over_lead_times: Annotated[
-        bool, _writing("Take the statistics over all lead times of a run too.", "--over-lead-times")
+        bool, _flag("Take the statistics over all lead times of a run too.", "--over-lead-times")
     ] = False
-    fields: Annotated[int, _writing("The number of fields to draw.")] = flags.DEFAULT_FIELDS
-    seed: Annotated[int | None, _writing("Makes the fields repeatable.", show_default="random")] = (
-        None
-    )
-    dtype: Annotated[str, _writing("float64, or float32 for half the size.")] = "float64"
+    fields: Annotated[int, _flag("The number of fields to draw.")] = flags.DEFAULT_FIELDS
+    seed: Annotated[int | None, _flag("Makes the fields repeatable.", show_default="random")] = None
+    dtype: Annotated[str, _flag("float64, or float32 for half the size.")] = "float64"
     sampler: Annotated[
-        str, _writing("cholesky, vecchia, or auto for cholesky up to 4,000 points.")
+        str, _flag("cholesky, vecchia, or auto for cholesky up to 4,000 points.")
     ] = "auto"
-    neighbours: Annotated[
-        int, _writing("How many neighbours vecchia conditions each point on.")
-    ] = 60
+    neighbours: Annotated[int, _flag("How many neighbours vecchia conditions each point on.")] = 60
     workers: Annotated[
         int | None,
-        _writing("Draw on so many processes on this machine.", show_default="one, with threads"),
+        _flag("Draw on so many processes on this machine.", show_default="one, with threads"),
     ] = None
-    scheduler: Annotated[str | None, _writing("Draw on this Dask cluster.", metavar="ADDRESS")] = (
-        None
-    )
+    scheduler: Annotated[str | None, _flag("Draw on this Dask cluster.", metavar="ADDRESS")] = None
 
     def check(self, *inputs: Path) -> None:
         """Refuse what cannot be written, before any work is done."""
@@ -90,8 +84,8 @@ class Products:
         from spatialpp.io.writing import is_csv
 
         check_count("--fields", self.fields)
-        self._numbers()
-        paths = [path for path in (self._main, self.summary) if path]
+        self._summary_options()
+        paths = [path for path in (self._main_path, self.summary) if path]
         for path in paths:
             is_csv(check_writable(path, *inputs, *parsing.files_among(self.groups)))
         if len({path.resolve() for path in paths}) < len(paths):
@@ -99,29 +93,30 @@ class Products:
         Cluster(self.scheduler, self.workers).check()
 
     @property
-    def _main(self) -> Path | None:
+    def _main_path(self) -> Path | None:
         return self.output or (None if self.summary else Path("fields.nc"))
 
-    def _numbers(self) -> dict[str, Any]:
-        given: dict[str, Any] = {}
+    def _summary_options(self) -> dict[str, Any]:
+        """Return the checked levels and thresholds, as options of `summarise`."""
+        options: dict[str, Any] = {}
         if self.levels:
             levels = parsing.numbers("--levels", self.levels)
-            given["levels"] = check_numbers("--levels", levels, shares=True)
+            options["levels"] = check_numbers("--levels", levels, shares=True)
         if self.thresholds:
-            given["thresholds"] = found = parsing.thresholds(self.thresholds)
-            for numbers in found.values() if isinstance(found, dict) else [found]:
+            options["thresholds"] = thresholds = parsing.thresholds(self.thresholds)
+            for numbers in thresholds.values() if isinstance(thresholds, dict) else [thresholds]:
                 check_numbers("--thresholds", numbers)
-        return given
+        return options
 
     def write(self, forecast: "spp.Forecast", groups: Any) -> "xr.Dataset | None":
         """Write the files, say what is in them, and return the summary if there is one."""
         from spatialpp.cluster import Cluster
         from spatialpp.contract.forecast import cases_of
 
-        contents = _contents(cases_of(forecast))
+        contents = _describe_cases(cases_of(forecast))
         if not forecast.gives.samples:
             return self._write_summary_alone(forecast, groups, contents)
-        draws = self._main or groups is not None or self.over_lead_times
+        draws = self._main_path or groups is not None or self.over_lead_times
         with (Cluster(self.scheduler, self.workers) if draws else Cluster()).connected() as client:
             return self._write(forecast, groups, contents, client)
 
@@ -132,7 +127,7 @@ class Products:
         if groups is not None or self.over_lead_times or (self.output and self.summary):
             raise forecast.gives.refusal(forecast.method, "fields")
         path = self.summary or self.output or Path("fields.nc")
-        summary = spp.summarise(forecast, **self._numbers())
+        summary = spp.summarise(forecast, **self._summary_options())
         spp.write_summary(summary, path)
         note(f"Wrote {path}: a summary, as {forecast.method} gives no fields, {contents}")
         return summary
@@ -147,30 +142,30 @@ class Products:
         sampling["scheduler"] = client
         stream = forecast.stream(self.fields, seed=self.seed, **sampling)
         seed, summary = int(stream.template.attrs["seed"]), None
-        if self.summary or groups is not None or self.over_lead_times or self._numbers():
+        if self.summary or groups is not None or self.over_lead_times or self._summary_options():
             statistics = parsing.names(self.statistics or [flags.DEFAULT_STATISTICS])
             options = {"groups": groups, "statistics": statistics, **sampling}
             options["over_lead_times"] = self.over_lead_times
             summary = spp.summarise(
-                forecast, **self._numbers(), **options, fields=self.fields, seed=seed
+                forecast, **self._summary_options(), **options, fields=self.fields, seed=seed
             )
-        main, own = self._main, self.summary
-        if summary is not None and main and not own and is_csv(main):
-            main, own = None, main
-        if main:
-            beside = None if own else summary
-            spp.write_fields(stream, main, summary=beside)
-            what = counted(self.fields, "field") + " and a summary" * (beside is not None)
-            note(f"Wrote {main}: {what}, with the seed {seed}, {contents}")
-        if own and summary is not None:
-            spp.write_summary(summary, own)
-            note(f"Wrote {own}: a summary {contents}")
+        main_path, summary_path = self._main_path, self.summary
+        if summary is not None and main_path and not summary_path and is_csv(main_path):
+            main_path, summary_path = None, main_path
+        if main_path:
+            included = None if summary_path else summary
+            spp.write_fields(stream, main_path, summary=included)
+            what = counted(self.fields, "field") + " and a summary" * (included is not None)
+            note(f"Wrote {main_path}: {what}, with the seed {seed}, {contents}")
+        if summary_path and summary is not None:
+            spp.write_summary(summary, summary_path)
+            note(f"Wrote {summary_path}: a summary {contents}")
         if "quantity" in forecast.coords.dims:
             units = quantities.units(forecast.coords.to_dataset())
-            if bare := [name for name, own in units.items() if not own]:
+            if unitless := [name for name, unit in units.items() if not unit]:
                 note(
-                    f"The data do not state the units of {listing(bare)}. To record them, add "
-                    f"--units {bare[0]}=UNITS."
+                    f"The data do not state the units of {listing(unitless)}. To record them, add "
+                    f"--units {unitless[0]}=UNITS."
                 )
         elif forecast.units is None:
             note("The data do not state their units. To record them, add --units, as in --units K.")
@@ -189,7 +184,7 @@ def show_group_probabilities(summary: "xr.Dataset | None") -> None:
         remark(f"\nProbabilities for each group's statistic:\n{table}")
 
 
-def _contents(cases: "xr.DataArray") -> str:
+def _describe_cases(cases: "xr.DataArray") -> str:
     """Say for which times and places there is a forecast, or refuse one that has none."""
     from spatialpp.data.layout import OUTER
     from spatialpp.data.times import show_time
@@ -201,9 +196,9 @@ def _contents(cases: "xr.DataArray") -> str:
         count = int(cases.any([d for d in cases.dims if d != "lead_time"]).sum())
         when = f"{counted(count, 'lead time')} of the run of {when}"
     places = cases.any([d for d in cases.dims if d in OUTER])
-    known, noun = int(places.sum()), "station" if "station" in cases.coords else "grid point"
-    if not known:
+    covered, noun = int(places.sum()), "station" if "station" in cases.coords else "grid point"
+    if not covered:
         raise spp.DataError(f"No {noun} has a forecast for {when}. Choose another --time.")
-    rest = f" The other {places.size - known:,} have no forecast, and are NaN."
+    rest = f" The other {places.size - covered:,} have no forecast, and are NaN."
     what = f"of {listing(cases.quantity.values)} " if "quantity" in cases.dims else ""
-    return f"{what}for {when} at {counted(known, noun)}.{rest * (known < places.size)}"
+    return f"{what}for {when} at {counted(covered, noun)}.{rest * (covered < places.size)}"

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def _reading(text: str, *flags: str, metavar: str | None = None) -> Any:
+def _flag(text: str, *flags: str, metavar: str | None = None) -> Any:
     return Option(*flags, help=text, metavar=metavar, rich_help_panel="Reading the data")
 
 
@@ -22,31 +22,31 @@ class Reader:
     """The flags of every command that reads data."""
 
     observations: Annotated[
-        list[Path] | None, _reading("A file or a quoted glob of observations.")
+        list[Path] | None, _flag("A file or a quoted glob of observations.")
     ] = None
-    stations: Annotated[list[Path] | None, _reading("A file that lists the stations.")] = None
+    stations: Annotated[list[Path] | None, _flag("A file that lists the stations.")] = None
     lead_time: Annotated[
         list[str] | None,
-        _reading("The forecasts' lead time, such as 48h, or a choice such as 6h,12h."),
+        _flag("The forecasts' lead time, such as 48h, or a choice such as 6h,12h."),
     ] = None
     variable: Annotated[
-        list[str] | None, _reading("The weather variable, or several, such as t2m,si10.")
+        list[str] | None, _flag("The weather variable, or several, such as t2m,si10.")
     ] = None
-    vertical_level: Annotated[str | None, _reading("Which level, such as 850 or surface.")] = None
+    vertical_level: Annotated[str | None, _flag("Which level, such as 850 or surface.")] = None
     interpolation: Annotated[
-        str | None, _reading("From a grid to the stations: bilinear (the default) or nearest.")
+        str | None, _flag("From a grid to the stations: bilinear (the default) or nearest.")
     ] = None
     lapse_rate: Annotated[
         list[str] | None,
-        _reading("Correct a grid for altitude by this fall per km: 6.5, or t2m=6.5."),
+        _flag("Correct a grid for altitude by this fall per km: 6.5, or t2m=6.5."),
     ] = None
     units: Annotated[
         list[str] | None,
-        _reading("Such as K, or forecast=K,observation=degC, or by quantity as in t2m=K."),
+        _flag("Such as K, or forecast=K,observation=degC, or by quantity as in t2m=K."),
     ] = None
     columns: Annotated[
         list[str] | None,
-        _reading(
+        _flag(
             "What a column holds, as in observation=t2m. Repeat it for each column. For a column "
             "per station: observation_by_station='*' or forecast_by_station=A,B.",
             metavar="ROLE=NAME",
@@ -54,24 +54,22 @@ class Reader:
     ] = None
     members: Annotated[
         list[str] | None,
-        _reading(
-            "The member columns of a wide table, or a pattern such as 'ens*'.", metavar="A,B,C"
-        ),
+        _flag("The member columns of a wide table, or a pattern such as 'ens*'.", metavar="A,B,C"),
     ] = None
     member_groups: Annotated[
         list[str] | None,
-        _reading("Members that share parameters. Repeat it for each group.", metavar="GROUP=A,B"),
+        _flag("Members that share parameters. Repeat it for each group.", metavar="GROUP=A,B"),
     ] = None
-    missing: Annotated[list[str] | None, _reading("Another mark for a missing value.")] = None
-    date_format: Annotated[str | None, _reading("Such as %d/%m/%Y, for ambiguous dates.")] = None
-    encoding: Annotated[str | None, _reading("The encoding, if it is not Unicode.")] = None
-    table: Annotated[str | None, _reading("The sheet, R object or SQL table.")] = None
+    missing: Annotated[list[str] | None, _flag("Another mark for a missing value.")] = None
+    date_format: Annotated[str | None, _flag("Such as %d/%m/%Y, for ambiguous dates.")] = None
+    encoding: Annotated[str | None, _flag("The encoding, if it is not Unicode.")] = None
+    table: Annotated[str | None, _flag("The sheet, R object or SQL table.")] = None
     repeated: Annotated[
-        str, _reading("What to do with repeated rows that differ: average or refuse.")
+        str, _flag("What to do with repeated rows that differ: average or refuse.")
     ] = "average"
-    lazy: Annotated[
-        bool, _reading("Read NetCDF or Zarr only as its values are needed.", "--lazy")
-    ] = False
+    lazy: Annotated[bool, _flag("Read NetCDF or Zarr only as its values are needed.", "--lazy")] = (
+        False
+    )
 
     def inputs(self, data: list[Path]) -> list[Path]:
         """Return every file that will be read."""
@@ -113,11 +111,13 @@ class Reader:
 
     def _columns(self) -> dict[str, Any]:
         """Gather the columns of each role, since a date and a time of day may share `time`."""
-        found: dict[str, list[str]] = {}
+        by_role: dict[str, list[str]] = {}
         for role, name in pairs("--columns", self.columns):
             several = names([name]) if role.endswith("_by_station") else [name]
-            found.setdefault(role, []).extend(several or [name])
-        columns = {role: own if len(own) > 1 else own[0] for role, own in found.items()}
+            by_role.setdefault(role, []).extend(several or [name])
+        columns = {
+            role: listed if len(listed) > 1 else listed[0] for role, listed in by_role.items()
+        }
         return {**columns, "member": names(self.members)} if self.members else columns
 
     def _lapse_rate(self) -> float | dict[str, float] | None:

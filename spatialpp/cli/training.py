@@ -1,4 +1,4 @@
-"""What the commands that train do before they fit."""
+"""What the commands that train share: the training window, and the thresholds to fit at."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -22,9 +22,9 @@ def history(
 def at_thresholds(
     method: "spp.Method", options: dict[str, Any], thresholds: Any, archive: "xr.Dataset"
 ) -> "spp.Method":
-    """Fit a method of probabilities at --thresholds, unless --option has given it its own."""
+    """Fit a method of probabilities at --thresholds, unless --option has given it others."""
     if "thresholds" in options or not (thresholds and method.gives.thresholds):
         return method
-    from spatialpp.backtesting import thresholds as asked
+    from spatialpp.backtesting import thresholds as study
 
-    return asked.at_thresholds(method, asked.checked_thresholds(thresholds, archive), archive)
+    return study.at_thresholds(method, study.checked_thresholds(thresholds, archive), archive)

@@ -22,53 +22,9 @@ _OF_MEMBERS = ("min", "max")
 _YEAR = 365.2425 * 86_400
 
 
-def check_covariates(option: str, given: Any) -> tuple[str, ...]:
-    """Return the names as a tuple, after checking all that needs no data."""
-    names = [*given] if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    if not all(isinstance(name, str) for name in names):
-        raise OptionError(f"{option} takes names, such as ['mean', 'log(sd)'], not {given!r}.")
-    for name in names:
-        if _innermost(name) == "observation":
-            raise OptionError(f"{option} names the observation, which a forecast cannot know.")
-    return tuple(names)
-
-
-def check_statistics(option: str, given: Any) -> dict[str, tuple[str, float]]:
-    """Return each named statistic of the members as its kind, and its threshold or level."""
-    found = {}
-    for name in check_covariates(option, given):
-        function, _, number = _parsed(name)
-        kind = function or name
-        if kind not in STATISTICS or (function is None and kind in ("probability", "quantile")):
-            raise OptionError(
-                f"{option} takes 'mean', 'sd', 'min', 'max', and the like of 'probability(5)' and "
-                f"'quantile(0.9)', not {name!r}. A method's covariates can transform them."
-            )
-        found[name.strip()] = kind, number
-    if not found:
-        raise OptionError(f"{option} is empty. Name some, such as 'mean', or leave it out.")
-    return found
-
-
-def need_members(names: Iterable[str]) -> bool:
-    """Whether any of these covariates is computed from the members themselves."""
-    kinds = (*_OF_MEMBERS, "probability", "quantile")
-    return any(_innermost(name) in kinds for name in names)
-
-
-def need_forecasts(names: Iterable[str]) -> bool:
-    """Whether any of these covariates is computed from the ensemble."""
-    return any(_innermost(name) in _OF_ENSEMBLE or need_members([name]) for name in names)
-
-
-def signed_power(values: np.ndarray, power: float) -> np.ndarray:
-    """Raise the size of each value to a power, and keep its sign."""
-    return values if power == 1 else np.copysign(np.abs(values) ** power, values)
-
-
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """Named predictors, with what the training cases have taught about them.
+    """Named predictors, with the training values that stand in where they are missing.
 
     Attributes
     ----------
@@ -95,38 +51,42 @@ class Covariates:
         cls, names: Iterable[str], cases: Cases, power: float = 1.0
     ) -> tuple["Covariates", np.ndarray]:
         """Spell out "all" and "harmonics". Also return the training values (case, covariate)."""
-        spelt = tuple(dict.fromkeys(own for name in names for own in _spelt_out(name, cases.data)))
-        values = _Source(cases, power).matrix(spelt)
-        if empty := [n for n, own in zip(spelt, values.T, strict=True) if np.isnan(own).all()]:
+        expanded = tuple(
+            dict.fromkeys(term for name in names for term in _expand(name, cases.data))
+        )
+        values = _Calculator(cases, power).matrix(expanded)
+        if empty := [
+            n for n, column in zip(expanded, values.T, strict=True) if np.isnan(column).all()
+        ]:
             raise DataError(
                 f"The covariate {listing(empty)} has no value in the training cases. "
                 "Add its values, or leave it out."
             )
         least = np.where(np.isfinite(values), values, np.inf).min(axis=0, initial=np.inf)
-        logarithm = np.array([_parsed(name)[0] == "log" for name in spelt], bool)
+        logarithm = np.array([_parsed(name)[0] == "log" for name in expanded], bool)
         floor = np.where(logarithm, np.where(np.isfinite(least), least, 0), -np.inf)
         usual = np.nanmean(np.maximum(values, floor), axis=0)
-        units = tuple(_units_of(_innermost(name), cases.data) for name in spelt)
-        found = cls(spelt, usual, floor, power, units if any(units) else ())
-        return found, found._completed(values)
+        units = tuple(_units_of(_innermost(name), cases.data) for name in expanded)
+        covariates = cls(expanded, usual, floor, power, units if any(units) else ())
+        return covariates, covariates._completed(values)
 
     def of(self, cases: Cases) -> np.ndarray:
         """Return the values (case, covariate), all finite, and in the units of the training."""
         trained = dict(zip(map(_innermost, self.names), self.units, strict=False))
         scales = {name: _scale(name, units, cases.data) for name, units in trained.items() if units}
-        return self._completed(_Source(cases, self.power, scales).matrix(self.names))
+        return self._completed(_Calculator(cases, self.power, scales).matrix(self.names))
 
     def variables(self, dimension: str = "covariate") -> dict[str, xr.Variable]:
         """Return what a fit must keep, along a dimension that its coefficients can share."""
-        kept = {
+        saved = {
             "usual": (self.usual, "training mean, which stands in for a missing value"),
             "floor": (self.floor, "least value of a logarithm"),
         }
         if self.units:
-            kept["units"] = np.array(self.units), "units of the variable behind it"
+            saved["units"] = np.array(self.units), "units of the variable behind it"
         return {dimension: xr.Variable(dimension, np.array(self.names, dtype=str))} | {
             f"{dimension}_{name}": xr.Variable(dimension, values, {"long_name": meaning})
-            for name, (values, meaning) in kept.items()
+            for name, (values, meaning) in saved.items()
         }
 
     @classmethod
@@ -158,6 +118,50 @@ class Covariates:
         return np.where(missing, self.usual, values)
 
 
+def check_covariates(option: str, given: Any) -> tuple[str, ...]:
+    """Return the names as a tuple, after checking all that needs no data."""
+    names = [*given] if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not all(isinstance(name, str) for name in names):
+        raise OptionError(f"{option} takes names, such as ['mean', 'log(sd)'], not {given!r}.")
+    for name in names:
+        if _innermost(name) == "observation":
+            raise OptionError(f"{option} names the observation, which a forecast cannot know.")
+    return tuple(names)
+
+
+def check_statistics(option: str, given: Any) -> dict[str, tuple[str, float]]:
+    """Return each named statistic of the members as its kind, and its threshold or level."""
+    statistics = {}
+    for name in check_covariates(option, given):
+        function, _, number = _parsed(name)
+        kind = function or name
+        if kind not in STATISTICS or (function is None and kind in ("probability", "quantile")):
+            raise OptionError(
+                f"{option} takes 'mean', 'sd', 'min', 'max', and the like of 'probability(5)' and "
+                f"'quantile(0.9)', not {name!r}. A method's covariates can transform them."
+            )
+        statistics[name.strip()] = kind, number
+    if not statistics:
+        raise OptionError(f"{option} is empty. Name some, such as 'mean', or leave it out.")
+    return statistics
+
+
+def need_members(names: Iterable[str]) -> bool:
+    """Whether any of these covariates is computed from the members themselves."""
+    kinds = (*_OF_MEMBERS, "probability", "quantile")
+    return any(_innermost(name) in kinds for name in names)
+
+
+def need_forecasts(names: Iterable[str]) -> bool:
+    """Whether any of these covariates is computed from the ensemble."""
+    return any(_innermost(name) in _OF_ENSEMBLE or need_members([name]) for name in names)
+
+
+def signed_power(values: np.ndarray, power: float) -> np.ndarray:
+    """Raise the size of each value to a power, and keep its sign."""
+    return values if power == 1 else np.copysign(np.abs(values) ** power, values)
+
+
 def check_independent(values: np.ndarray, names: tuple[str, ...]) -> None:
     """Refuse a covariate that is constant, or a linear combination of those before it."""
     centred = values - values.mean(axis=0)
@@ -179,6 +183,11 @@ def check_independent(values: np.ndarray, names: tuple[str, ...]) -> None:
             f"The covariate {names[k]!r} is collinear with {listing(np.array(names[:k])[others])} "
             "in the training cases, so their effects cannot be told apart. Leave one of them out."
         )
+
+
+def year_fraction(times: np.ndarray) -> np.ndarray:
+    """Return how far each time lies into the mean Gregorian year, from 0 to 1."""
+    return (times - np.datetime64("2000-01-01")) / np.timedelta64(1, "s") / _YEAR % 1
 
 
 def _parsed(name: str) -> tuple[str | None, str, float]:
@@ -205,11 +214,12 @@ def _parsed(name: str) -> tuple[str | None, str, float]:
 
 
 def _innermost(name: str) -> str:
+    """Return the variable or statistic inside any log() and power()."""
     function, argument, _ = _parsed(name)
     return _innermost(argument) if function in ("log", "power") else function or argument
 
 
-def _variables(data: xr.Dataset) -> list[str]:
+def _case_variables(data: xr.Dataset) -> list[str]:
     """The numbers in the data that each case has one of."""
     return [
         str(name)
@@ -232,11 +242,14 @@ def _scale(name: str, trained: str, data: xr.Dataset) -> float:
     return covariate_scale(name, stated, trained) if stated else 1.0
 
 
-def _spelt_out(name: str, data: xr.Dataset) -> list[str]:
+def _expand(name: str, data: xr.Dataset) -> list[str]:
+    """Expand 'all' and 'harmonics(n)' into the names that they stand for."""
     if name == "all":
-        own = [n for n in _variables(data) if n in data.data_vars and n not in layout.DIMENSIONS]
-        own = [n for n in own if "time" in data.variables[n].dims]
-        return (["mean", "sd"] if layout.has_forecasts(data) else []) + sorted(own)
+        names = [
+            n for n in _case_variables(data) if n in data.data_vars and n not in layout.DIMENSIONS
+        ]
+        names = [n for n in names if "time" in data.variables[n].dims]
+        return (["mean", "sd"] if layout.has_forecasts(data) else []) + sorted(names)
     function, _, count = _parsed(name)
     if function == "harmonics":
         return [f"{wave}({k + 1})" for k in range(int(count)) for wave in ("sin", "cos")]
@@ -244,7 +257,7 @@ def _spelt_out(name: str, data: xr.Dataset) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Source:
+class _Calculator:
     """Computes covariates for some cases."""
 
     cases: Cases
@@ -272,7 +285,8 @@ class _Source:
             return self._mean_amount()
         if cases.filled is cases.members:
             return self._powered.mean
-        # A group fills its gaps with its mean of powers. The offsets that fill others are amounts.
+        # A missing member with peers in its group takes their mean after the power. Any other is
+        # filled before it, since the offset that fills it is in the original units.
         peers = (~np.isnan(cases.members) @ cases.membership)[:, cases.groups]
         members = np.where(peers > 0, cases.members, cases.filled)
         return replace(cases, members=signed_power(members, self.power)).mean
@@ -311,7 +325,7 @@ class _Source:
         if function in ("sin", "cos"):
             angles = 2 * np.pi * number * year_fraction(cases.data.variables["time"].values)
             return getattr(np, function)(angles)[cases.time_index]
-        if name not in (known := _variables(cases.data)):
+        if name not in (known := _case_variables(cases.data)):
             raise DataError(
                 f"The data have no covariate {name!r}.{suggestion(name, [*known, *plain])} "
                 "Add it as numbers on (time, station), or on one of the two."
@@ -321,8 +335,3 @@ class _Source:
         return values[cases.time_index, cases.station_index].astype(float) * self.scales.get(
             name, 1
         )
-
-
-def year_fraction(times: np.ndarray) -> np.ndarray:
-    """Return how far each time lies into the mean Gregorian year, from 0 to 1."""
-    return (times - np.datetime64("2000-01-01")) / np.timedelta64(1, "s") / _YEAR % 1

@@ -1,4 +1,4 @@
-"""Select and match stations and times by their labels."""
+"""Select stations and times by label, and align values with a forecast's labels."""
 
 from typing import Any
 
@@ -31,36 +31,6 @@ def select(array: xr.DataArray, labels: dict[str, Any]) -> xr.DataArray:
     return array
 
 
-def _as_selection(name: str, wanted: Any) -> Any:
-    if isinstance(wanted, slice):
-        ends = [wanted.start, wanted.stop]
-        if name == "lead_time":
-            ends = [None if end is None else to_lead_time(end) for end in ends]
-        return slice(ends[0], ends[1], wanted.step)
-    wanted = list(wanted) if isinstance(wanted, tuple | set) else getattr(wanted, "values", wanted)
-    if np.asarray(wanted).dtype == bool:
-        return wanted
-    if name == "lead_time":
-        return [to_lead_time(lead) for lead in wanted] if np.ndim(wanted) else to_lead_time(wanted)
-    return as_labels(np.asarray(wanted)) if name == "station" else wanted
-
-
-def _shown(labels: np.ndarray, most: int = 6) -> str:
-    show: Any = {"M": show_time, "m": show_lead_time}.get(labels.dtype.kind, str)
-    return listing(map(show, labels.ravel()), most)
-
-
-def _not_found(name: str, wanted: Any, known: np.ndarray) -> str:
-    if name != "station":
-        noun = "valid time" if name == "time" else name.replace("_", " ")
-        return (
-            f"The forecast has no {noun} {_shown(np.asarray(wanted))}. Choose from {_shown(known)}."
-        )
-    unknown = [label for label in np.ravel(wanted).tolist() if label not in known.tolist()]
-    near = suggestion(unknown[0], known.tolist()) if unknown else ""
-    return f"The forecast has no station {listing(unknown)}.{near}"
-
-
 def with_plain_labels(values: xr.DataArray) -> xr.DataArray:
     """Give stations text labels and times no zone, as the layout has them."""
     if "station" in values.coords and values.station.dtype.kind != "U":
@@ -91,15 +61,44 @@ def line_up(values: ArrayLike, like: xr.DataArray) -> xr.DataArray:
             values = _matched(values, name, like[name].values)
         elif values.sizes.get(name) not in (None, like.sizes.get(name)):
             raise DataError(f"The values have another number of {name}s. Give them labels.")
-    own = [name for name in values.dims if name not in like.dims]
-    sizes = {name: values.sizes[name] for name in own} | dict(like.sizes)
+    extra_dims = [name for name in values.dims if name not in like.dims]
+    sizes = {name: values.sizes[name] for name in extra_dims} | dict(like.sizes)
     coords = {
         name: coordinate
         for name, coordinate in values.coords.variables.items()
-        if set(coordinate.dims) <= set(own) and name not in like.coords
+        if set(coordinate.dims) <= set(extra_dims) and name not in like.coords
     }
     variable = values.variable.astype(float).set_dims(sizes).transpose(*sizes)
     return xr.DataArray(variable.values, {**coords, **like.coords.variables}, list(sizes))
+
+
+def _as_selection(name: str, wanted: Any) -> Any:
+    if isinstance(wanted, slice):
+        ends = [wanted.start, wanted.stop]
+        if name == "lead_time":
+            ends = [None if end is None else to_lead_time(end) for end in ends]
+        return slice(ends[0], ends[1], wanted.step)
+    wanted = list(wanted) if isinstance(wanted, tuple | set) else getattr(wanted, "values", wanted)
+    if np.asarray(wanted).dtype == bool:
+        return wanted
+    if name == "lead_time":
+        return [to_lead_time(lead) for lead in wanted] if np.ndim(wanted) else to_lead_time(wanted)
+    return as_labels(np.asarray(wanted)) if name == "station" else wanted
+
+
+def _shown(labels: np.ndarray, most: int = 6) -> str:
+    show: Any = {"M": show_time, "m": show_lead_time}.get(labels.dtype.kind, str)
+    return listing(map(show, labels.ravel()), most)
+
+
+def _not_found(name: str, wanted: Any, available: np.ndarray) -> str:
+    if name != "station":
+        noun = "valid time" if name == "time" else name.replace("_", " ")
+        choices = _shown(available)
+        return f"The forecast has no {noun} {_shown(np.asarray(wanted))}. Choose from {choices}."
+    unknown = [label for label in np.ravel(wanted).tolist() if label not in available.tolist()]
+    near = suggestion(unknown[0], available.tolist()) if unknown else ""
+    return f"The forecast has no station {listing(unknown)}.{near}"
 
 
 def _at_the_times_of(values: xr.DataArray, like: xr.DataArray) -> xr.DataArray:

@@ -1,4 +1,4 @@
-"""What larger ensembles share: their members' labels, and statistics that pass over gaps."""
+"""Statistics of members that allow for missing ones, and the labels of an enlarged ensemble."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""Times and lead times, from the ways in which people write them."""
+"""Parse times and lead times as people write them, and show them in messages."""
 
 import datetime
 import numbers
@@ -46,52 +46,6 @@ def parse_times(texts: list[str], date_format: str | None = None) -> np.ndarray:
         parsed = _in_any_format(unambiguous)
     usable = parsed.where((parsed.year > 1677) & (parsed.year < 2262))
     return usable.tz_localize(None).to_numpy("datetime64[ns]")
-
-
-def _in_any_format(texts: list[str | None]) -> pd.DatetimeIndex:
-    """Give NaT for a zone such as CET, which pandas 2 would take for UTC with only a warning."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*un-recognized timezone", FutureWarning)
-        try:
-            return pd.to_datetime(texts, format="mixed", utc=True, errors="coerce")
-        except FutureWarning:
-            each = [_in_any_format([text])[0] for text in texts] if len(texts) > 1 else [pd.NaT]
-            return pd.to_datetime(each, utc=True)
-
-
-def _day_comes_first(texts: list[str]) -> bool:
-    matches = [match for text in texts if (match := _YEAR_LAST.fullmatch(text))]
-    if short := [match[0] for match in matches if len(match[4]) == 2]:
-        raise DataError(
-            f"The date {short[0]!r} has a two-digit year, so the order of its parts is unclear. "
-            "Say which with date_format=, such as '%d.%m.%y', or write it as YYYY-MM-DD."
-        )
-    # Dates with dots have the day first wherever they are in use.
-    if all(match[2] == "." for match in matches) or any(int(match[1]) > 12 for match in matches):
-        return True
-    if any(int(match[3]) > 12 for match in matches):
-        return False
-    raise DataError(
-        f"The date {matches[0][0]!r} could have the day or the month first. "
-        "Say which with date_format=, such as '%d/%m/%Y', or write it as YYYY-MM-DD."
-    )
-
-
-def _year_first(text: str, day_first: bool) -> str | None:
-    if match := _DIGITS.fullmatch(text):
-        return "{}-{}-{}T{}:{}:{}".format(*match.groups("00"))
-    if match := _YEAR_FIRST.fullmatch(text):
-        year, month, day, clock = match.groups("")
-    elif match := _YEAR_LAST.fullmatch(text):
-        month, _, day, year, clock = match.groups("")
-        if day_first:
-            day, month = month, day
-    else:
-        return text if _NAMED_MONTH.fullmatch(text) else None
-    if int(month) > 12:  # pandas would quietly swap it with the day
-        return None
-    clock = re.sub(r"^(\d\d?)(?=$|\s*(Z|UTC|[-+].*)$)", r"\1:00", clock)
-    return f"{year}-{month:0>2}-{day:0>2} {clock}".strip()
 
 
 def to_time(value: Any) -> np.datetime64:
@@ -146,3 +100,51 @@ def show_lead_times(lead_times: Sequence[np.timedelta64] | np.ndarray) -> str:
 def show_lead_time(lead_time: np.timedelta64) -> str:
     """Write a lead time in hours."""
     return f"{lead_time / HOUR:g} h"
+
+
+def _in_any_format(texts: list[str | None]) -> pd.DatetimeIndex:
+    """Give NaT for a zone such as CET, which pandas 2 would take for UTC with only a warning."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*un-recognized timezone", FutureWarning)
+        try:
+            return pd.to_datetime(texts, format="mixed", utc=True, errors="coerce")
+        except FutureWarning:
+            one_by_one = (
+                [_in_any_format([text])[0] for text in texts] if len(texts) > 1 else [pd.NaT]
+            )
+            return pd.to_datetime(one_by_one, utc=True)
+
+
+def _day_comes_first(texts: list[str]) -> bool:
+    matches = [match for text in texts if (match := _YEAR_LAST.fullmatch(text))]
+    if short := [match[0] for match in matches if len(match[4]) == 2]:
+        raise DataError(
+            f"The date {short[0]!r} has a two-digit year, so the order of its parts is unclear. "
+            "Say which with date_format=, such as '%d.%m.%y', or write it as YYYY-MM-DD."
+        )
+    # Dates with dots have the day first wherever they are in use.
+    if all(match[2] == "." for match in matches) or any(int(match[1]) > 12 for match in matches):
+        return True
+    if any(int(match[3]) > 12 for match in matches):
+        return False
+    raise DataError(
+        f"The date {matches[0][0]!r} could have the day or the month first. "
+        "Say which with date_format=, such as '%d/%m/%Y', or write it as YYYY-MM-DD."
+    )
+
+
+def _year_first(text: str, day_first: bool) -> str | None:
+    if match := _DIGITS.fullmatch(text):
+        return "{}-{}-{}T{}:{}:{}".format(*match.groups("00"))
+    if match := _YEAR_FIRST.fullmatch(text):
+        year, month, day, clock = match.groups("")
+    elif match := _YEAR_LAST.fullmatch(text):
+        month, _, day, year, clock = match.groups("")
+        if day_first:
+            day, month = month, day
+    else:
+        return text if _NAMED_MONTH.fullmatch(text) else None
+    if int(month) > 12:  # pandas would quietly swap it with the day
+        return None
+    clock = re.sub(r"^(\d\d?)(?=$|\s*(Z|UTC|[-+].*)$)", r"\1:00", clock)
+    return f"{year}-{month:0>2}-{day:0>2} {clock}".strip()

@@ -61,40 +61,6 @@ def conversion(source: object, target: object) -> tuple[float, float] | None:
     return None
 
 
-def covariate_scale(name: str, stated: str, trained: str) -> float:
-    """Return the factor that takes a covariate to the plain units in which a fit was trained."""
-    found = f"The covariate {name!r} is in {stated}, but the fit was trained on it in {trained}."
-    if _powers(stated) == _powers(trained):
-        return 1.0
-    if (line := conversion(stated, trained)) is None:
-        if {stated, trained} <= set(_SPELLINGS):
-            raise DataError(f"{found} Convert it, or fit again.")
-        warn(f"{found} It is used as it stands, so convert it unless these are the same.")
-        return 1.0
-    if line[1]:
-        raise DataError(
-            f"{found} Convert it yourself, since a temperature and a difference of temperatures "
-            "convert differently, or fit again."
-        )
-    if line[0] != 1:
-        warn(f"{found} It was converted.")
-    return line[0]
-
-
-def _powers(units: str) -> str:
-    """Write J/kg, J kg-1 and J kg**-1 alike."""
-    return re.sub(
-        r"/([A-Za-z]+)(\d?)", lambda m: f"{m[1]}-{m[2] or 1}", re.sub(r"[\s*^]", "", units)
-    )
-
-
-def only_one_is_kelvin(first: float, second: float, units: object = None) -> bool:
-    """Whether two typical values look like air temperatures in kelvin and on another scale."""
-    low, high = sorted([first, second])
-    could_be = plain_units(units) in (None, *_KINDS[0])
-    return could_be and 190 < high < 335 and low < 120 and high - low > 170
-
-
 def converted(data: xr.Dataset, units: str) -> xr.Dataset:
     """Convert the forecasts and observations whose stated units allow it. Others stay."""
     changed = {}
@@ -104,55 +70,92 @@ def converted(data: xr.Dataset, units: str) -> xr.Dataset:
         stated = plain_units(data[name].attrs.get("units"))
         if name == "forecast_sd" and stated is None and "forecast_mean" in data.variables:
             stated = plain_units(data["forecast_mean"].attrs.get("units"))
-        if stated not in (None, plain_units(units)) and (line := conversion(stated, units)):
-            scale, offset = line
+        if stated not in (None, plain_units(units)) and (
+            scale_and_offset := conversion(stated, units)
+        ):
+            scale, offset = scale_and_offset
             values = data[name].astype(float) * scale + (0 if name == "forecast_sd" else offset)
             changed[name] = values.assign_attrs(data[name].attrs, units=plain_units(units))
     return data.assign(changed)
 
 
-def in_common_units(parts: Sequence[xr.Dataset], units: Units | None) -> list[xr.Dataset]:
+def in_common_units(sources: Sequence[xr.Dataset], units: Units | None) -> list[xr.Dataset]:
     """Convert to `units`, or else to those of the first forecast. Unstated ones are assumed."""
     if isinstance(units, Mapping):
         for role in units:
             check_choice("key of units=", role, ["forecast", "observation"])
-        parts = [_stating(part, units) for part in parts]
+        sources = [_with_units(source, units) for source in sources]
     elif units is not None and not isinstance(units, str):
         raise OptionError(f"units= takes text such as 'degC', or a mapping, not {units!r}.")
     stated = [
-        (name, found)
+        (name, unit)
         for name in _VALUES
-        for part in parts
-        if name in part.variables and (found := plain_units(part[name].attrs.get("units")))
+        for source in sources
+        if name in source.variables and (unit := plain_units(source[name].attrs.get("units")))
     ]
     target = plain_units(units) if isinstance(units, str) else None
     if target is None and not stated:
-        return list(parts)
+        return list(sources)
     if target is None:
         target = stated[0][1]
         unstated = (
             n
-            for p in parts
+            for p in sources
             for n in ("forecast", "observation")
             if n in p and "units" not in p[n].attrs
         )
-        if len({found for _, found in stated}) > 1 and (name := next(unstated, None)):
+        if len({unit for _, unit in stated}) > 1 and (name := next(unstated, None)):
             raise DataError(
-                f"The sources mix {listing({found for _, found in stated})}, and one {name!r} "
+                f"The sources mix {listing({unit for _, unit in stated})}, and one {name!r} "
                 "states no units. State them with units=."
             )
-    for name, found in stated:
-        if conversion(found, target) is None:
+    for name, unit in stated:
+        if conversion(unit, target) is None:
             raise DataError(
-                f"The units differ: {name!r} is in {found}, which cannot be converted to {target}. "
+                f"The units differ: {name!r} is in {unit}, which cannot be converted to {target}. "
                 "Check that they are the same variable, or state the true ones of each with "
                 "units={'forecast': ..., 'observation': ...}."
             )
-    shown = {"forecast": target, "observation": target}
-    return [_stating(converted(part, target), shown) for part in parts]
+    targets = {"forecast": target, "observation": target}
+    return [_with_units(converted(source, target), targets) for source in sources]
 
 
-def _stating(data: xr.Dataset, units: Mapping[str, str]) -> xr.Dataset:
+def covariate_scale(name: str, stated: str, trained: str) -> float:
+    """Return the factor that takes a covariate to the plain units in which a fit was trained."""
+    mismatch = f"The covariate {name!r} is in {stated}, but the fit was trained on it in {trained}."
+    if _with_negative_powers(stated) == _with_negative_powers(trained):
+        return 1.0
+    if (scale_and_offset := conversion(stated, trained)) is None:
+        if {stated, trained} <= set(_SPELLINGS):
+            raise DataError(f"{mismatch} Convert it, or fit again.")
+        warn(f"{mismatch} It is used as it stands, so convert it unless these are the same.")
+        return 1.0
+    scale, offset = scale_and_offset
+    if offset:
+        raise DataError(
+            f"{mismatch} Convert it yourself, since a temperature and a difference of temperatures "
+            "convert differently, or fit again."
+        )
+    if scale != 1:
+        warn(f"{mismatch} It was converted.")
+    return scale
+
+
+def only_one_is_kelvin(first: float, second: float, units: object = None) -> bool:
+    """Whether two typical values look like air temperatures in kelvin and on another scale."""
+    low, high = sorted([first, second])
+    could_be = plain_units(units) in (None, *_KINDS[0])
+    return could_be and 190 < high < 335 and low < 120 and high - low > 170
+
+
+def _with_negative_powers(units: str) -> str:
+    """Write J/kg, J kg-1 and J kg**-1 alike."""
+    return re.sub(
+        r"/([A-Za-z]+)(\d?)", lambda m: f"{m[1]}-{m[2] or 1}", re.sub(r"[\s*^]", "", units)
+    )
+
+
+def _with_units(data: xr.Dataset, units: Mapping[str, str]) -> xr.Dataset:
     stating = {
         name: data[name].assign_attrs(units=plain_units(units[role]) or "unknown")
         for name in _VALUES

@@ -55,52 +55,29 @@ def training_window(
         return _windows_by_lead(data, time, days, same_hour)
     data = data if "time" in data.dims else data.expand_dims("time")
     lead = 0 * HOUR if time is None else Calendar.lead_time_of(data)
-    target = None if time is None else _resolve(data.time.values, time)
-    return data.isel(time=_search(data.observation, "time", lead, target, days, same_hour))
+    target = None if time is None else _resolve_time(data.time.values, time)
+    return data.isel(
+        time=_search_backwards(data.observation, "time", lead, target, days, same_hour)
+    )
 
 
-def _search(
-    observation: xr.DataArray,
-    dim: str,
-    lead: np.timedelta64,
-    target: np.datetime64 | None,
-    days: int,
-    same_hour: bool,
-) -> np.ndarray:
-    """Find a window by going back from the target, so that older observations stay unread."""
-    times = observation.time.values
-    calendar = Calendar(times, np.zeros(len(times), bool), lead)
-    possible = Calendar(times, np.ones(len(times), bool), lead)
-    left = possible.known(target, same_hour=same_hour and target is not None)
-    # The other times of day only serve to explain a window that stays short.
-    left = np.append(np.setdiff1d(possible.known(target, same_hour=False), left), left)
-    step = 1
-    while len(left) and (lack := days - len(calendar.known(target, same_hour=same_hour))) > 0:
-        left, run = np.split(left, [max(len(left) - max(lack, step), 0)])
-        calendar.observed[run] = layout.has_values(observation.isel({dim: run}), dim)
-        step = min(2 * step, max(days, 16))
-    return calendar.window(target, days, same_hour=same_hour)
+def at_time(data: xr.Dataset, time: TimeLike | None = None) -> xr.Dataset:
+    """Select one valid time, or one run of several lead times, or say which are near it.
 
-
-def _windows_by_lead(
-    data: xr.Dataset, time: TimeLike | None, days: int, same_hour: bool
-) -> xr.Dataset:
-    data = data if "issue_time" in data.dims else data.expand_dims("issue_time")
-    issued = data.issue_time.values
-    run = None if time is None else _resolve(issued, time)
-    inside = np.zeros((data.sizes["lead_time"], len(issued)), bool)
-    for k, lead in enumerate(data.lead_time.values):
-        with leads.naming(lead):
-            own = data.observation.isel(lead_time=k)
-            own = own.assign_coords(time=("issue_time", issued + lead))
-            target = None if run is None else run + lead
-            inside[k, _search(own, "issue_time", lead, target, days, same_hour)] = True
-    runs = np.flatnonzero(inside.any(axis=0))
-    runs = runs[np.argsort(issued[runs])]
-    data = data.isel(issue_time=runs)
-    mask = xr.Variable(("lead_time", "issue_time"), inside[:, runs])
-    timed = [name for name, v in data.items() if {"issue_time", "lead_time"} <= set(v.dims)]
-    return data.assign({name: data[name].where(mask) for name in timed})
+    By default it is the latest that has a forecast.
+    """
+    data = leads.check(data)
+    name, noun = ("issue_time", "run of") if leads.several(data) else ("time", "valid time")
+    times = np.ravel(data[name].values)
+    target = _latest_forecast(data, name) if time is None else _resolve_time(times, time)
+    if target not in times:
+        nearest = np.sort(times[np.argsort(np.abs(times - target))[:2]])
+        raise DataError(
+            f"The {noun} {show_time(target)} is not in the data, which run from "
+            f"{show_time(times.min())} to {show_time(times.max())}. "
+            f"Choose one that is, such as {' or '.join(map(show_time, nearest))}."
+        )
+    return data.sel({name: target}) if name in data.dims else data
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,53 +106,84 @@ class Calendar:
         return ASSUMED_LEAD_TIME
 
     def known(self, target: np.datetime64 | None, *, same_hour: bool = True) -> np.ndarray:
-        """Return the numbers of all times that may train the forecast for `target`, in order."""
+        """Return the indices of all times that may train the forecast for `target`, in order."""
         times, usable = self.times, self.observed
         if target is not None:
             usable = usable & (times <= target - self.lead_time) & (times < target)
         if same_hour and usable.any():
             clock = _time_of_day(times[usable].max() if target is None else target)
             usable = usable & (_time_of_day(times) == clock)
-        found = np.flatnonzero(usable)
-        return found[np.argsort(times[found])]
+        indices = np.flatnonzero(usable)
+        return indices[np.argsort(times[indices])]
 
     def window(
         self, target: np.datetime64 | None, days: int, *, same_hour: bool = True
     ) -> np.ndarray:
         """Return the last `days` of the `known` times, or say why there are too few."""
-        found = self.known(target, same_hour=same_hour)
-        if len(found) >= days:
-            return found[-days:]
+        indices = self.known(target, same_hour=same_hour)
+        if len(indices) >= days:
+            return indices[-days:]
         limit = (
-            " at that time of day" if len(found) < len(self.known(target, same_hour=False)) else ""
+            " at that time of day"
+            if len(indices) < len(self.known(target, same_hour=False))
+            else ""
         )
         if target is not None:
             issued = show_time(target - self.lead_time)
             limit += f" by the issue time ({issued}) of the forecast for {show_time(target)}"
-        remedy = f"Ask for days={len(found)} or fewer, choose" if len(found) else "Choose"
+        remedy = f"Ask for days={len(indices)} or fewer, choose" if len(indices) else "Choose"
         raise DataError(
             f"Too few training days: {days} are needed, but the data have observations on "
-            f"{counted(len(found), 'day')}{limit}. {remedy} a later time, or add earlier data."
+            f"{counted(len(indices), 'day')}{limit}. {remedy} a later time, or add earlier data."
         )
 
 
-def at_time(data: xr.Dataset, time: TimeLike | None = None) -> xr.Dataset:
-    """Select one valid time, or one run of several lead times, or say which are near it.
+def _search_backwards(
+    observation: xr.DataArray,
+    dim: str,
+    lead: np.timedelta64,
+    target: np.datetime64 | None,
+    days: int,
+    same_hour: bool,
+) -> np.ndarray:
+    """Find a window by going back from the target, so that older observations stay unread."""
+    times = observation.time.values
+    calendar = Calendar(times, np.zeros(len(times), bool), lead)
+    possible = Calendar(times, np.ones(len(times), bool), lead)
+    unread = possible.known(target, same_hour=same_hour and target is not None)
+    # Read other times of day last. They only serve to explain why a window is too short.
+    unread = np.append(np.setdiff1d(possible.known(target, same_hour=False), unread), unread)
+    step = 1
+    while (
+        len(unread) and (days_short := days - len(calendar.known(target, same_hour=same_hour))) > 0
+    ):
+        unread, batch = np.split(unread, [max(len(unread) - max(days_short, step), 0)])
+        calendar.observed[batch] = layout.has_values(observation.isel({dim: batch}), dim)
+        step = min(2 * step, max(days, 16))
+    return calendar.window(target, days, same_hour=same_hour)
 
-    By default it is the latest that has a forecast.
-    """
-    data = leads.check(data)
-    name, noun = ("issue_time", "run of") if leads.several(data) else ("time", "valid time")
-    times = np.ravel(data[name].values)
-    target = _latest_forecast(data, name) if time is None else _resolve(times, time)
-    if target not in times:
-        nearest = np.sort(times[np.argsort(np.abs(times - target))[:2]])
-        raise DataError(
-            f"The {noun} {show_time(target)} is not in the data, which run from "
-            f"{show_time(times.min())} to {show_time(times.max())}. "
-            f"Choose one that is, such as {' or '.join(map(show_time, nearest))}."
-        )
-    return data.sel({name: target}) if name in data.dims else data
+
+def _windows_by_lead(
+    data: xr.Dataset, time: TimeLike | None, days: int, same_hour: bool
+) -> xr.Dataset:
+    data = data if "issue_time" in data.dims else data.expand_dims("issue_time")
+    issued = data.issue_time.values
+    run = None if time is None else _resolve_time(issued, time)
+    inside = np.zeros((data.sizes["lead_time"], len(issued)), bool)
+    for k, lead in enumerate(data.lead_time.values):
+        with leads.naming(lead):
+            observation = data.observation.isel(lead_time=k)
+            observation = observation.assign_coords(time=("issue_time", issued + lead))
+            target = None if run is None else run + lead
+            inside[
+                k, _search_backwards(observation, "issue_time", lead, target, days, same_hour)
+            ] = True
+    runs = np.flatnonzero(inside.any(axis=0))
+    runs = runs[np.argsort(issued[runs])]
+    data = data.isel(issue_time=runs)
+    mask = xr.Variable(("lead_time", "issue_time"), inside[:, runs])
+    timed = [name for name, v in data.items() if {"issue_time", "lead_time"} <= set(v.dims)]
+    return data.assign({name: data[name].where(mask) for name in timed})
 
 
 def _latest_forecast(data: xr.Dataset, name: str) -> np.datetime64:
@@ -186,7 +194,7 @@ def _latest_forecast(data: xr.Dataset, name: str) -> np.datetime64:
     return times[0]
 
 
-def _resolve(times: np.ndarray, time: TimeLike) -> np.datetime64:
+def _resolve_time(times: np.ndarray, time: TimeLike) -> np.datetime64:
     """Read a bare date as the data's own time of day, as `Dataset.sel` does."""
     target = to_time(time)
     if not names_whole_day(time):

@@ -180,8 +180,8 @@ def outlines(name: str) -> list[np.ndarray]:
         Closed rings of shape (n, 2), as longitude and latitude in degrees.
     """
     if (file := _entry(name).outlines) is None:
-        having = [other for other, entry in _ENTRIES.items() if entry.outlines]
-        raise OptionError(f"There are no outlines for {name!r}, only for {listing(having)}.")
+        available = [other for other, entry in _ENTRIES.items() if entry.outlines]
+        raise OptionError(f"There are no outlines for {name!r}, only for {listing(available)}.")
     rings = []
     for feature in json.loads(fetch(file).read_bytes())["features"]:
         shape = feature["geometry"]

@@ -1,4 +1,8 @@
-"""Find the original files in the user's folder or the cache, and download the others."""
+"""Find the original files of the data sets, or download them.
+
+`registry.txt` lists each file's address, size and checksum. A file is looked for in the user's
+folder and then in the cache.
+"""
 
 import functools
 import hashlib
@@ -32,14 +36,14 @@ class OriginalFile(NamedTuple):
 @functools.cache
 def original_files() -> Mapping[str, OriginalFile]:
     """Return every original file by its name."""
-    found, prefix = {}, ""
+    files, prefix = {}, ""
     for line in _REGISTRY.read_text("utf-8").splitlines():
         if "://" in line:
             prefix = line
         elif line and not line.startswith("#"):
             name, size, sha256 = line.split()
-            found[name] = OriginalFile(name, int(size), sha256, prefix + PurePosixPath(name).name)
-    return found
+            files[name] = OriginalFile(name, int(size), sha256, prefix + PurePosixPath(name).name)
+    return files
 
 
 def fetch(name: str) -> Path:
@@ -54,19 +58,19 @@ def fetch_all(names: Sequence[str], *, shortcut: str = "") -> list[Path]:
     `shortcut` is a sentence for that error, about another way to get the data.
     """
     wanted = [original_files()[name] for name in names]
-    paths = {source.name: path for source in wanted if (path := _verified(source))}
-    if missing := [source for source in wanted if source.name not in paths]:
+    paths = {file.name: path for file in wanted if (path := _verified_copy(file))}
+    if missing := [file for file in wanted if file.name not in paths]:
         with _progress(missing) as advance, _without_pooch_log():
-            for done, source in enumerate(missing):
-                target = place_in_cache(source.name)
+            for done, file in enumerate(missing):
+                target = place_in_cache(file.name)
                 try:
-                    _download(source, target)
+                    _download(file, target)
                 except (OSError, ValueError) as error:
                     others = len(missing) - done - 1
-                    message = _failure(source, target, error, others)
+                    message = _failure_message(file, target, error, others)
                     raise FileError(f"{message} {shortcut}".rstrip()) from error
-                paths[source.name] = target
-                advance(source.size)
+                paths[file.name] = target
+                advance(file.size)
     return [paths[name] for name in names]
 
 
@@ -106,24 +110,24 @@ def find(name: str) -> Path | None:
     return cached if cached.is_file() else None
 
 
-def _verified(source: OriginalFile) -> Path | None:
+def _verified_copy(file: OriginalFile) -> Path | None:
     """Return the local copy, unless there is none or it is a damaged one in the cache."""
-    if (path := find(source.name)) is None:
+    if (path := find(file.name)) is None:
         return None
     try:
-        if hashlib.sha256(path.read_bytes()).hexdigest() == source.sha256:
+        if hashlib.sha256(path.read_bytes()).hexdigest() == file.sha256:
             return path
     except OSError as error:
         raise FileError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from error
-    if path == cache_folder() / source.name and data_folder() != cache_folder():
+    if path == cache_folder() / file.name and data_folder() != cache_folder():
         return None
     raise FileError(
         f"{path} is not the expected file: its checksum differs. "
-        f"Remove it, or replace it with {source.address}"
+        f"Remove it, or replace it with {file.address}"
     )
 
 
-def _download(source: OriginalFile, target: Path) -> None:
+def _download(file: OriginalFile, target: Path) -> None:
     """Download one file. Pooch's own retries would also repeat a request that was refused."""
     import pooch
 
@@ -131,15 +135,15 @@ def _download(source: OriginalFile, target: Path) -> None:
     for pause in (*_PAUSES, None):
         try:
             pooch.retrieve(
-                source.address,
-                known_hash=f"sha256:{source.sha256}",
+                file.address,
+                known_hash=f"sha256:{file.sha256}",
                 fname=target.name,
                 path=target.parent,
                 downloader=downloader,
             )
             return
         except (OSError, ValueError) as error:
-            if pause is None or not _may_pass(error):
+            if pause is None or not _is_worth_retrying(error):
                 raise
             time.sleep(pause)
 
@@ -148,18 +152,18 @@ def _status(error: Exception) -> int | None:
     return getattr(getattr(error, "response", None), "status_code", None)
 
 
-def _is_local(error: Exception) -> bool:
+def _is_disk_error(error: Exception) -> bool:
     """Tell the disk's errors from those of requests, which are OSErrors with a `response`."""
     return isinstance(error, OSError) and not hasattr(error, "response")
 
 
-def _may_pass(error: Exception) -> bool:
+def _is_worth_retrying(error: Exception) -> bool:
     status = _status(error)
-    return not _is_local(error) and (status is None or status >= 500 or status in (408, 429))
+    return not _is_disk_error(error) and (status is None or status >= 500 or status in (408, 429))
 
 
-def _failure(source: OriginalFile, target: Path, error: Exception, others: int) -> str:
-    if _is_local(error):
+def _failure_message(file: OriginalFile, target: Path, error: Exception, others: int) -> str:
+    if _is_disk_error(error):
         return (
             f"Cannot write {target}: {getattr(error, 'strerror', None) or error}. "
             "Set SPATIALPP_CACHE to a folder that you can write to, and that has room."
@@ -171,8 +175,8 @@ def _failure(source: OriginalFile, target: Path, error: Exception, others: int) 
     else:
         reason = "what arrived has the wrong checksum"
     message = (
-        f"Cannot download {source.name}: {reason}. Get it from {source.address} and save it as "
-        f"{target}, or as {source.name} in the folder that SPATIALPP_DATA names."
+        f"Cannot download {file.name}: {reason}. Get it from {file.address} and save it as "
+        f"{target}, or as {file.name} in the folder that SPATIALPP_DATA names."
     )
     if others:
         message += f" This data set lacks {counted(others, 'more file')}: see {_REGISTRY}."
@@ -191,7 +195,7 @@ def _progress(missing: Sequence[OriginalFile]) -> Iterator[Callable[[int], None]
     columns = (*Progress.get_default_columns(), DownloadColumn())
     with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         what = missing[0].name if len(missing) == 1 else counted(len(missing), "file")
-        task = bar.add_task(f"Downloading {what}", total=sum(source.size for source in missing))
+        task = bar.add_task(f"Downloading {what}", total=sum(file.size for file in missing))
         yield lambda size: bar.advance(task, size)
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 from spatialpp.datasets import fetching
 from spatialpp.datasets.r_packages import r_table
 from spatialpp.io.files import write_netcdf
-from spatialpp.io.formats.detect import only_frame
+from spatialpp.io.formats.detect import only_typed_table
 from spatialpp.io.read import read
 from spatialpp.io.request import Request
 
@@ -30,6 +30,16 @@ def minimum_temperature() -> xr.Dataset:
         data = _assemble()
         write_netcdf(data, path := fetching.place_in_cache(_ASSEMBLED))
     return read(path, lead_time="72h", units="degC")
+
+
+def station_facts(path: Path) -> pd.DataFrame:
+    """Return each DWD station's name, state and position, indexed by its number."""
+    return only_typed_table(path, Request()).astype({"station": int}).set_index("station")
+
+
+def daily_minimum(path: Path) -> pd.Series:
+    """Return the minimum 2 m temperatures in one of DWD's archives, in degC and indexed by day."""
+    return only_typed_table(path, Request(variable="TNK")).set_index("time")["observation"]
 
 
 def _assemble() -> xr.Dataset:
@@ -58,13 +68,3 @@ def _assemble() -> xr.Dataset:
     )
     data["observation"].attrs["long_name"] = "daily minimum 2 m temperature"
     return read(data, lead_time="72h", units="degC")
-
-
-def station_facts(path: Path) -> pd.DataFrame:
-    """Return each station's name, state and position, indexed by its number."""
-    return only_frame(path, Request()).astype({"station": int}).set_index("station")
-
-
-def daily_minimum(path: Path) -> pd.Series:
-    """Return an archive's minimum 2 m temperatures in degC, indexed by day."""
-    return only_frame(path, Request(variable="TNK")).set_index("time")["observation"]

@@ -10,26 +10,22 @@ import xarray as xr
 from spatialpp.datasets.fetching import fetch
 from spatialpp.errors import SpatialppWarning
 from spatialpp.io.formats.base import ROW_NAMES
-from spatialpp.io.formats.detect import only_frame
+from spatialpp.io.formats.detect import only_typed_table
 from spatialpp.io.names import Columns
 from spatialpp.io.read import read
 from spatialpp.io.request import Request
 
-
-def r_table(path: Path, name: str) -> pd.DataFrame:
-    """Return the data frame `name`, with its row names as the index."""
-    table = only_frame(path, Request(table=name))
-    return table.set_index(ROW_NAMES).rename_axis(None) if ROW_NAMES in table else table
-
-
+# UWME is the University of Washington mesoscale ensemble, which ensembleBMA ships.
 _UWME_MEMBERS = ["CMCG", "ETA", "GASP", "GFS", "JMA", "NGPS", "TCWB", "UKMO"]
-_GRID_COLUMNS = 92
+_UWME_GRID_COLUMNS = 92
 # The source gives no unit for rain. Its values are multiples of 0.0254, or 0.01 inch in cm.
 _AIRPORT_QUANTITIES = {
     "temperature": ("T2", "K"),
     "wind_speed": ("MAXWSP10", "m s-1"),
     "precipitation": ("PCP24", "cm"),
 }
+
+_KNMI_MEMBERS = [f"EM{number:03d}" for number in range(11)]
 
 
 def uwme_temperature() -> xr.Dataset:
@@ -48,7 +44,7 @@ def uwme_grid() -> xr.Dataset:
     # forecasts that `srft` lists under this one.
     table = table.assign(time="2004-01-27", station=[f"{point:04d}" for point in points])
     data = read(table, lead_time="48h", units="K", columns={"member": _UWME_MEMBERS})
-    row, column = np.divmod(points, _GRID_COLUMNS)
+    row, column = np.divmod(points, _UWME_GRID_COLUMNS)
     data = data.assign_coords(row=("station", row), column=("station", column))
     return data.set_index(station=["row", "column"]).unstack().transpose(..., "member")
 
@@ -81,9 +77,6 @@ def uwme_precipitation() -> xr.Dataset:
     table["station"] = table["latitude"].map("{:.3f}".format) + "-" + order.astype(str)
     columns = {"time": "dates", "observation": "observations", "member": members}
     return read(table, lead_time="48h", units="0.01 inch", columns=columns)
-
-
-_KNMI_MEMBERS = [f"EM{number:03d}" for number in range(11)]
 
 
 def knmi_temperature() -> xr.Dataset:
@@ -150,3 +143,9 @@ def _read_exchangeable(
         columns=columns,
         member_groups=dict.fromkeys(labels.values(), "ensemble"),
     )
+
+
+def r_table(path: Path, name: str) -> pd.DataFrame:
+    """Return the data frame `name`, with its row names as the index."""
+    table = only_typed_table(path, Request(table=name))
+    return table.set_index(ROW_NAMES).rename_axis(None) if ROW_NAMES in table else table

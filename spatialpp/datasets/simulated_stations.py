@@ -1,4 +1,4 @@
-"""An invented network of stations on a rough sketch of Germany."""
+"""Invent a network of stations on a rough sketch of Germany, for the simulated archives."""
 
 import numpy as np
 import xarray as xr
@@ -42,7 +42,7 @@ _UPLANDS = [
 
 
 def network(stations: int, generator: np.random.Generator) -> xr.Dataset:
-    """Scatter stations. From 100 on, 11 line the A3, and Saarland and Berlin have their own."""
+    """Scatter stations. With 100 or more, 11 line the A3, and some lie in Saarland and Berlin."""
     places, regions, roads = [], [], []
     if stations >= 100:
         along = np.linspace(0, len(_A3) - 1, _A3_STATIONS)
@@ -53,14 +53,14 @@ def network(stations: int, generator: np.random.Generator) -> xr.Dataset:
             regions += [name] * count
     while sum(map(len, places)) < stations:
         candidates = generator.uniform(_OUTLINE.min(axis=0), _OUTLINE.max(axis=0), (stations, 2))
-        free = _inside(candidates)
+        usable = _inside(candidates)
         for centre, radius, _ in _SMALL_REGIONS.values():
-            free &= _degrees_apart(candidates, centre) > 1.4 * radius
-        places.append(candidates[free])
+            usable &= _degrees_apart(candidates, centre) > 1.4 * radius
+        places.append(candidates[usable])
     points = np.vstack(places)[:stations].round(4)
 
     nearest = np.argmin([_degrees_apart(points, centre) for centre in _REGIONS.values()], axis=0)
-    given = np.array(regions + [""] * (stations - len(regions)))
+    fixed_regions = np.array(regions + [""] * (stations - len(regions)))
     altitude = 45 * (55 - points[:, 1]) * generator.lognormal(-0.1, 0.4, stations)
     for centre, radius, height in _UPLANDS:
         altitude += height * np.exp(-((_degrees_apart(points, centre) / radius) ** 2))
@@ -68,7 +68,7 @@ def network(stations: int, generator: np.random.Generator) -> xr.Dataset:
         "latitude": points[:, 1],
         "longitude": points[:, 0],
         "altitude": altitude.round(),
-        "region": np.where(given == "", np.array(list(_REGIONS))[nearest], given),
+        "region": np.where(fixed_regions == "", np.array(list(_REGIONS))[nearest], fixed_regions),
         "road": np.array(roads + [""] * (stations - len(roads))),
     }
     labels = [f"{number:05d}" for number in range(1, stations + 1)]

@@ -1,4 +1,4 @@
-"""A simulated ensemble archive whose true parameters are known."""
+"""A simulated ensemble archive of temperature, whose true parameters are known."""
 
 import numpy as np
 import xarray as xr

@@ -116,6 +116,6 @@ def _ensemble(cases: int, members: int, generator: np.random.Generator) -> np.nd
 def _draw(location: np.ndarray, factor: np.ndarray, generator: np.random.Generator) -> np.ndarray:
     """Draw ``location + factor @ z`` for normal z, given that the wind is not negative."""
     z = generator.standard_normal(location.shape)
-    kept = special.ndtr(location[:, 0] / factor[..., 0, 0])
-    z[:, 0] = -special.ndtri(kept * special.ndtr(-z[:, 0]))
+    mass_above_zero = special.ndtr(location[:, 0] / factor[..., 0, 0])
+    z[:, 0] = -special.ndtri(mass_above_zero * special.ndtr(-z[:, 0]))
     return location + (factor @ z[..., None])[..., 0]

@@ -62,31 +62,31 @@ def time_lagged(
             "have just one. Read them all, and choose among them here with lead_time=."
         )
     _check_runs(np.ravel(data.issue_time.values), earlier)
-    kept = data.sel(lead_time=_kept_lead_times(data.lead_time.values, earlier, lead_time))
+    selected = data.sel(lead_time=_selected_lead_times(data.lead_time.values, earlier, lead_time))
     if data.forecast.chunks is None:
         check_memory(
-            2.0 * kept.forecast.nbytes * (1 + len(earlier)),
+            2.0 * selected.forecast.nbytes * (1 + len(earlier)),
             f"An ensemble of {1 + len(earlier)} runs",
             "Choose fewer lags, keep less with lead_time=, or read the data with lazy=True.",
             DataError,
         )
-    copies = [kept.forecast.variable, *(_earlier_run(data, kept, lag) for lag in earlier)]
+    copies = [selected.forecast.variable, *(_earlier_run(data, selected, lag) for lag in earlier)]
     forecast = xr.Variable.concat(copies, "member")
-    larger = with_copies(kept, forecast, *_labels(data, earlier))
+    larger = with_copies(selected, forecast, *_labels(data, earlier))
     return larger if leads.several(larger) else layout.check(larger.isel(lead_time=0))
 
 
 def _durations(option: str, given: Any) -> np.ndarray:
-    found = []
+    durations = []
     for value in one_or_several(given):
         try:
-            found.append(to_lead_time(getattr(value, "values", value)))
+            durations.append(to_lead_time(getattr(value, "values", value)))
         except OptionError:
             why = ", since a later run is not known at issue time" if option == "lags" else ""
             raise OptionError(
                 f"{option} takes durations such as '6h', not {value!r}. None is negative{why}."
             ) from None
-    return np.unique(np.array(found, "timedelta64[ns]"))
+    return np.unique(np.array(durations, "timedelta64[ns]"))
 
 
 def _check_runs(issued: np.ndarray, lags: np.ndarray) -> None:
@@ -104,34 +104,34 @@ def _check_runs(issued: np.ndarray, lags: np.ndarray) -> None:
             )
 
 
-def _kept_lead_times(known: np.ndarray, lags: np.ndarray, wanted: Any) -> np.ndarray:
+def _selected_lead_times(available: np.ndarray, lags: np.ndarray, wanted: Any) -> np.ndarray:
     if wanted is None:
-        kept = known[np.isin(known[:, None] + lags, known).all(axis=1)]
-        if not len(kept):
+        selected = available[np.isin(available[:, None] + lags, available).all(axis=1)]
+        if not len(selected):
             raise DataError(
                 f"No lead time is reached by all of the lags {show_lead_times(lags)}: each must "
-                f"add up with it to another of {show_lead_times(known)}. Choose shorter lags, or "
-                "read more lead times."
+                f"add up with it to another of {show_lead_times(available)}. Choose shorter lags, "
+                "or read more lead times."
             )
-        return kept
-    kept = _durations("lead_time", wanted)
-    if not len(kept) or not np.isin(kept, known).all():
+        return selected
+    selected = _durations("lead_time", wanted)
+    if not len(selected) or not np.isin(selected, available).all():
         raise DataError(
-            f"lead_time={wanted!r} does not choose among the data's {show_lead_times(known)}. "
+            f"lead_time={wanted!r} does not choose among the data's {show_lead_times(available)}. "
             "Correct it, or leave it out."
         )
-    for lag in lags[~np.isin(kept[:, None] + lags, known).any(axis=0)]:
+    for lag in lags[~np.isin(selected[:, None] + lags, available).any(axis=0)]:
         raise DataError(
-            f"The lag {show_lead_time(lag)} needs the lead time {show_lead_times(kept + lag)}, "
-            f"but the data have {show_lead_times(known)}. Choose a shorter lag or lead time."
+            f"The lag {show_lead_time(lag)} needs the lead time {show_lead_times(selected + lag)}, "
+            f"but the data have {show_lead_times(available)}. Choose a shorter lag or lead time."
         )
-    return kept
+    return selected
 
 
-def _earlier_run(data: xr.Dataset, kept: xr.Dataset, lag: np.timedelta64) -> xr.Variable:
-    """Return what the run `lag` before each of `kept` forecast for the same valid times."""
-    runs = pd.Index(data.issue_time.values).get_indexer(kept.issue_time.values - lag)
-    steps = pd.Index(data.lead_time.values).get_indexer(kept.lead_time.values + lag)
+def _earlier_run(data: xr.Dataset, selected: xr.Dataset, lag: np.timedelta64) -> xr.Variable:
+    """Return what the run `lag` before each of `selected` forecast for the same valid times."""
+    runs = pd.Index(data.issue_time.values).get_indexer(selected.issue_time.values - lag)
+    steps = pd.Index(data.lead_time.values).get_indexer(selected.lead_time.values + lag)
     exists = xr.Variable("issue_time", runs >= 0) & xr.Variable("lead_time", steps >= 0)
     # An absent run is read from the run itself, and then masked, so no other chunk is touched.
     runs = np.where(runs >= 0, runs, np.arange(len(runs)))
@@ -139,12 +139,13 @@ def _earlier_run(data: xr.Dataset, kept: xr.Dataset, lag: np.timedelta64) -> xr.
 
 
 def _labels(data: xr.Dataset, lags: np.ndarray) -> tuple[list[str], list[str]]:
+    """Return the labels and the groups of the members of all lags."""
     members, stated = data.member.values.tolist(), stated_groups(data)
     labels, groups = [], []
     for lag in (_NO_LAG, *lags):
         hours = f"{lag / HOUR:g}h"
         labels += [f"{member}-{hours}" if lag else member for member in members]
-        if any(stated):  # a member that stood alone still does
+        if any(stated):  # a member without a group gets none
             groups += [f"{group}, lag {hours}" if group else "" for group in stated]
         else:
             groups += [f"lag {hours}"] * len(members)

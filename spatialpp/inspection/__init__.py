@@ -18,7 +18,7 @@ from spatialpp.data.times import show_lead_time, show_time
 from spatialpp.errors import DataError, SpatialppWarning, check_choice, counted
 from spatialpp.inspection import screening
 from spatialpp.inspection.suitability import judge_methods, show_methods
-from spatialpp.io.read import read, understand
+from spatialpp.io.read import parse_sources, read
 from spatialpp.io.request import Source, is_by_station
 
 _SHOWN = 8
@@ -64,11 +64,11 @@ class Inspection:
             stations, observations = self.suspicious_stations, self.suspicious_observations
             sections |= {
                 "Contents": _show_contents(self.data, self.gaps),
-                "Suspicious stations": _first(
-                    f"{s}{_of(which)} {why}" for s, why, *which in stations.to_numpy()
+                "Suspicious stations": _abridged(
+                    f"{s}{_in_brackets(which)} {why}" for s, why, *which in stations.to_numpy()
                 ),
-                "Suspicious observations": _first(
-                    f"{s}{_of(which)} on {show_time(time.to_datetime64())}: {y:g}, "
+                "Suspicious observations": _abridged(
+                    f"{s}{_in_brackets(which)} on {show_time(time.to_datetime64())}: {y:g}, "
                     f"where about {x:.4g} was due"
                     for s, time, y, x, *which in observations.itertuples(index=False)
                 ),
@@ -97,13 +97,13 @@ def inspect(source: Source, **options: Any) -> Inspection:
     data, problem = None, None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SpatialppWarning)
-        reading = understand(source, **options)
+        reading = parse_sources(source, **options)
         try:
             data = reading.joined()
         except DataError as error:
             problem = str(error)
         findings = {} if data is None else _findings(data)
-    rows = [(part.source, *row) for part in reading.parts for row in part.understood.items()]
+    rows = [(parsed.name, *row) for parsed in reading.sources for row in parsed.meanings.items()]
     ours = dict.fromkeys(str(w.message) for w in caught if w.category is SpatialppWarning)
     columns = pd.DataFrame(rows, columns=["source", "column", "meaning"])
     return Inspection(columns, tuple(ours), data, problem, **findings)
@@ -115,9 +115,9 @@ def _findings(data: xr.Dataset) -> dict[str, pd.DataFrame]:
         return findings
     if not quantities.several(data):
         return findings | _suspects(data)
-    found = {name: _suspects(part) for name, part in quantities.split(data).items()}
+    by_quantity = {name: _suspects(part) for name, part in quantities.split(data).items()}
     for kind in ("suspicious_stations", "suspicious_observations"):
-        tables = [own[kind].assign(quantity=name) for name, own in found.items()]
+        tables = [suspects[kind].assign(quantity=name) for name, suspects in by_quantity.items()]
         findings[kind] = pd.concat([t for t in tables if len(t)] or tables[:1], ignore_index=True)
     return findings
 
@@ -125,8 +125,8 @@ def _findings(data: xr.Dataset) -> dict[str, pd.DataFrame]:
 def _suspects(data: xr.Dataset) -> dict[str, pd.DataFrame]:
     parts = leads.split(data)
     stations = screening.suspicious_stations(parts[0])
-    found = [t for part in parts if len(t := screening.suspicious_observations(part))]
-    observations = pd.concat(found) if found else screening.suspicious_observations(parts[0])
+    tables = [t for part in parts if len(t := screening.suspicious_observations(part))]
+    observations = pd.concat(tables) if tables else screening.suspicious_observations(parts[0])
     return {
         "suspicious_stations": stations,
         "suspicious_observations": observations.drop_duplicates(
@@ -160,9 +160,10 @@ def _section(title: str, lines: Iterable[str]) -> str:
     return "\n".join([title, *(wrapped or ["  none"])])
 
 
-def _first(lines: Iterable[str], most: int = _SHOWN) -> list[str]:
-    every = list(lines)
-    return every if len(every) <= most else [*every[:most], f"and {len(every) - most:,} more"]
+def _abridged(lines: Iterable[str], most: int = _SHOWN) -> list[str]:
+    """Return at most so many lines, and a count of the rest."""
+    listed = list(lines)
+    return listed if len(listed) <= most else [*listed[:most], f"and {len(listed) - most:,} more"]
 
 
 def _show_columns(columns: pd.DataFrame) -> Iterator[str]:
@@ -170,14 +171,14 @@ def _show_columns(columns: pd.DataFrame) -> Iterator[str]:
     alike = defaultdict(list)
     for source, rows in columns.groupby("source", sort=False):
         alike[tuple(zip(rows.column, rows.meaning, strict=True))].append(source)
-    for understood, sources in alike.items():
-        yield ", ".join(_first(sources, 2))
+    for meanings, sources in alike.items():
+        yield ", ".join(_abridged(sources, 2))
         by_meaning = defaultdict(list)
-        for column, meaning in understood:
+        for column, meaning in meanings:
             by_meaning[meaning].append(str(column))
         width = max(map(len, by_meaning))
         for meaning, names in by_meaning.items():
-            shown = _first(names, 20) if is_by_station(meaning) else names
+            shown = _abridged(names, 20) if is_by_station(meaning) else names
             yield f"  {meaning:<{width}}  {', '.join(shown)}"
 
 
@@ -193,11 +194,11 @@ def _show_contents(data: xr.Dataset, gaps: pd.DataFrame) -> list[str]:
     members = data.member.values.tolist() if "member" in data.dims else []
     rows = {
         "period": f"{show_time(times.min())} to {show_time(times.max())} UTC, {count}",
-        "gaps": ", ".join(_first(stretches)) or "none",
-        "lead times": ", ".join(_first(map(show_lead_time, lead_times), 12)) or "unknown",
+        "gaps": ", ".join(_abridged(stretches)) or "none",
+        "lead times": ", ".join(_abridged(map(show_lead_time, lead_times), 12)) or "unknown",
         **_show_places(data),
         "positions": ", ".join(f"{name} {_span(data[name])}" for name in axes) or "none",
-        "members": f"{len(members)}: {', '.join(_first(members, 12))}" if members else "none",
+        "members": f"{len(members)}: {', '.join(_abridged(members, 12))}" if members else "none",
     }
     lines = list(rows.items())
     if not quantities.several(data):
@@ -216,14 +217,14 @@ def _show_values(data: xr.Dataset) -> dict[str, str]:
     return rows
 
 
-def _of(quantity: list[str]) -> str:
+def _in_brackets(quantity: list[str]) -> str:
     return "".join(f" ({name})" for name in quantity)
 
 
 def _show_places(data: xr.Dataset) -> dict[str, str]:
     if not (space := layout.grid_of(data)):
         labels = data.station.values
-        return {"stations": f"{len(labels):,}: {', '.join(_first(labels, 5))}"}
+        return {"stations": f"{len(labels):,}: {', '.join(_abridged(labels, 5))}"}
     stated = [
         variable.attrs[name]
         for variable in data.variables.values()

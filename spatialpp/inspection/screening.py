@@ -8,7 +8,7 @@ from spatialpp import distances
 from spatialpp.data import layout
 from spatialpp.data.cases import Cases
 
-_GROSS = 6  # robust standard deviations; a normal error exceeds it once in 500 million
+_GROSS_ERROR = 6  # robust standard deviations; a normal error exceeds it once in 500 million
 _LEAST_CASES = 5
 _STUCK_RUN = 7
 
@@ -30,7 +30,7 @@ def suspicious_observations(data: xr.Dataset) -> pd.DataFrame:
     size = np.abs(residuals)
     # Where many values sit on a bound, as dry days do, large errors are ordinary.
     bounded = np.mean(cases.observation == cases.observation.min()) > 0.05 and len(cases) > 20
-    limit = _GROSS * (np.quantile(size, 0.99) if bounded else np.quantile(size, 0.9) / 1.645)
+    limit = _GROSS_ERROR * (np.quantile(size, 0.99) if bounded else np.quantile(size, 0.9) / 1.645)
     worst = np.flatnonzero(size > limit) if limit > 0 else np.arange(0)
     worst = worst[np.argsort(-size[worst])]
     values = [
@@ -60,16 +60,16 @@ def _unplaced(data: xr.Dataset) -> list[tuple[int, str]]:
     if not pair or data.sizes["station"] < 2:
         return []
     points = distances.positions(data, np.zeros(data.sizes["station"], bool)).points
-    known = np.isfinite(points).all(axis=1)
-    found = [(int(k), "has no position") for k in np.flatnonzero(~known)]
-    if known.sum() >= 10:
-        away = np.linalg.norm(points - np.median(points[known], axis=0), axis=1)
-        far = away > max(5 * np.quantile(away[known], 0.8), 500)
-        found += [
-            (int(k), f"lies {away[k]:,.0f} km from the middle of the others")
+    placed = np.isfinite(points).all(axis=1)
+    reasons = [(int(k), "has no position") for k in np.flatnonzero(~placed)]
+    if placed.sum() >= 10:
+        distance = np.linalg.norm(points - np.median(points[placed], axis=0), axis=1)
+        far = distance > max(5 * np.quantile(distance[placed], 0.8), 500)
+        reasons += [
+            (int(k), f"lies {distance[k]:,.0f} km from the middle of the others")
             for k in np.flatnonzero(far)
         ]
-    return found
+    return reasons
 
 
 def _incomplete(data: xr.Dataset) -> list[tuple[int, str]]:
@@ -77,9 +77,9 @@ def _incomplete(data: xr.Dataset) -> list[tuple[int, str]]:
     present = {n: layout.has_values(data[n], "station") for n in nouns if n in data.variables}
     return [
         (int(k), f"has no {nouns[name]}")
-        for name, having in present.items()
-        if having.any()
-        for k in np.flatnonzero(~having)
+        for name, has_values in present.items()
+        if has_values.any()
+        for k in np.flatnonzero(~has_values)
     ]
 
 
@@ -112,9 +112,10 @@ def _biased(data: xr.Dataset) -> list[tuple[int, str]]:
         return []
     errors = pd.Series(_errors(cases))
     stations = errors.groupby(cases.station_index).agg(["median", "size"])
-    usual = (errors - errors.median()).abs().median() / 0.6745
+    robust_sd = (errors - errors.median()).abs().median() / 0.6745
     bias = stations["median"][stations["size"] >= _LEAST_CASES]
-    odd = bias[((bias - bias.median()).abs() > 3 * usual) & (usual > 0)]
+    outlying = bias[((bias - bias.median()).abs() > 3 * robust_sd) & (robust_sd > 0)]
     return [
-        (k, f"is observed {value:+.3g} from its forecasts, as a rule") for k, value in odd.items()
+        (k, f"is observed {value:+.3g} from its forecasts, as a rule")
+        for k, value in outlying.items()
     ]

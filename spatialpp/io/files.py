@@ -1,4 +1,4 @@
-"""Write files whole or not at all, and open NetCDF files with clear errors."""
+"""Check paths, write files whole or not at all, and open NetCDF files with clear errors."""
 
 import os
 import secrets
@@ -36,8 +36,8 @@ def check_readable(path: PathLike) -> Path:
     """Return the path of a file that exists."""
     path = usable_path(path)
     if not path.is_file():
-        found = "is a folder" if path.is_dir() else "does not exist"
-        raise FileError(f"{path} {found}. Give the path of a file.")
+        problem = "is a folder" if path.is_dir() else "does not exist"
+        raise FileError(f"{path} {problem}. Give the path of a file.")
     return path
 
 
@@ -48,11 +48,13 @@ def check_writable(path: PathLike, *inputs: PathLike) -> Path:
         raise FileError(f"Cannot write {path}: it is a folder or a device. Give a file name.")
     if not path.parent.is_dir():
         raise FileError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
-    for other in filter(Path.exists, map(usable_path, inputs)):
-        if path.exists() and path.samefile(other):
+    for input_path in filter(Path.exists, map(usable_path, inputs)):
+        if path.exists() and path.samefile(input_path):
             raise FileError(f"The output {path} is also an input. Choose another name for it.")
-        if other.is_dir() and path.resolve().is_relative_to(other.resolve()):
-            raise FileError(f"The output {path} lies inside the input {other}. Put it elsewhere.")
+        if input_path.is_dir() and path.resolve().is_relative_to(input_path.resolve()):
+            raise FileError(
+                f"The output {path} lies inside the input {input_path}. Put it elsewhere."
+            )
     return path
 
 
@@ -69,10 +71,11 @@ def check_space(path: Path, size: float, remedy: str) -> None:
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path, which takes the place of `path` only if the block succeeds."""
     target = check_writable(path).resolve()
-    owner = f".{zlib.crc32(os.fsencode(target.name)):08x}"
-    temporary = target.with_name(f"{owner}{secrets.token_hex(8)}.partial")
+    # The prefix is that of this target alone, so only its own leftovers are ever removed.
+    prefix = f".{zlib.crc32(os.fsencode(target.name)):08x}"
+    temporary = target.with_name(f"{prefix}{secrets.token_hex(8)}.partial")
     try:
-        _remove_abandoned(target.parent, f"{owner}{'[0-9a-f]' * 16}.partial")
+        _remove_abandoned(target.parent, f"{prefix}{'[0-9a-f]' * 16}.partial")
         temporary.touch(exist_ok=False)
         yield temporary
         with temporary.open("r+b") as file:
@@ -92,27 +95,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
             temporary.unlink()
 
 
-def _remove_abandoned(folder: Path, pattern: str) -> None:
-    """Remove what killed processes left of earlier attempts at the same file."""
-    for leftover in folder.glob(pattern):
-        with suppress(OSError):
-            if time.time() - leftover.stat().st_mtime > _SECONDS_UNTIL_ABANDONED:
-                leftover.unlink()
-
-
 def write_netcdf(data: xr.Dataset, path: PathLike) -> None:
     """Write a NetCDF-4 file, whole or not at all."""
     with replacing(path) as temporary:
         data.to_netcdf(temporary, engine="netcdf4")
-
-
-def unreadable(source: object, kind: str, error: Exception) -> FileError:
-    """Word the error for a file on which the reader of its format has failed."""
-    reason = " ".join(str(getattr(error, "strerror", None) or error).split())[:150]
-    return FileError(
-        f"{source} cannot be read as {kind} ({reason or type(error).__name__}). "
-        "Check that it is the right file, and that it was copied whole."
-    )
 
 
 def read_netcdf(path: PathLike) -> xr.Dataset:
@@ -127,3 +113,20 @@ def read_netcdf(path: PathLike) -> xr.Dataset:
         raise
     except Exception as error:  # damaged bytes surface as errors of almost any kind
         raise unreadable(path, "NetCDF", error) from error
+
+
+def unreadable(source: object, kind: str, error: Exception) -> FileError:
+    """Word the error for a file on which the reader of its format has failed."""
+    reason = " ".join(str(getattr(error, "strerror", None) or error).split())[:150]
+    return FileError(
+        f"{source} cannot be read as {kind} ({reason or type(error).__name__}). "
+        "Check that it is the right file, and that it was copied whole."
+    )
+
+
+def _remove_abandoned(folder: Path, pattern: str) -> None:
+    """Remove what killed processes left of earlier attempts at the same file."""
+    for leftover in folder.glob(pattern):
+        with suppress(OSError):
+            if time.time() - leftover.stat().st_mtime > _SECONDS_UNTIL_ABANDONED:
+                leftover.unlink()

@@ -1,4 +1,4 @@
-"""Named groups of stations, such as roads and regions."""
+"""Read named groups of stations, such as roads and regions, and find their stations in data."""
 
 import os
 from collections.abc import Hashable, Iterable, Mapping
@@ -13,8 +13,8 @@ from spatialpp.data.labels import line_up
 from spatialpp.data.spelling import label_text, plain_id
 from spatialpp.errors import DataError, FileError, OptionError, listing, suggestion
 from spatialpp.io.files import PathLike, check_readable
-from spatialpp.io.names import SPELLINGS, key
-from spatialpp.io.tables import read_one
+from spatialpp.io.names import SPELLINGS, column_key
+from spatialpp.io.tables import read_single_table
 from spatialpp.io.tables.cells import Cells
 
 Groups: TypeAlias = Mapping[str, Iterable[str] | xr.DataArray] | PathLike | None
@@ -34,43 +34,86 @@ def resolve_groups(groups: Groups, data: xr.Dataset) -> dict[str, np.ndarray]:
 def places_of_groups(
     groups: Groups, like: xr.DataArray, space: tuple[str, ...]
 ) -> tuple[dict[str, np.ndarray], list[int]]:
-    """Find each group among the flattened dimensions `space`, and count what it should have.
+    """Return each group's indices in the flattened dimensions `space`, and its full size.
 
     Stations that are not there are left out, since today's data may lack any.
     """
     places = like.isel(dict.fromkeys(set(like.dims) - set(space), 0), drop=True)
     if groups is None:
         return {"all": np.arange(places.size)}, [places.size]
-    groups = _as_spelt(groups, places.coords)
+    groups = _respell_coordinate(groups, places.coords)
     if isinstance(groups, str) and groups in places.coords and "station" not in places.coords:
         names = places[groups].broadcast_like(places)
-        known = np.unique(names.values[names.notnull().values])
-        groups = {label_text(name): names == name for name in known if label_text(name)}
-    found, sizes = {}, []
+        distinct_names = np.unique(names.values[names.notnull().values])
+        groups = {label_text(name): names == name for name in distinct_names if label_text(name)}
+    indices, sizes = {}, []
     for name, stations in _as_mapping(groups, places.coords.to_dataset()).items():
         if isinstance(stations, xr.DataArray) and stations.dtype == bool:
-            found[str(name)] = np.flatnonzero(line_up(stations, places).values == 1)
-            sizes.append(max(len(found[str(name)]), 1))
+            indices[str(name)] = np.flatnonzero(line_up(stations, places).values == 1)
+            sizes.append(max(len(indices[str(name)]), 1))
         elif "station" in places.coords:
-            labels = list(dict.fromkeys(_labels(stations, f"The group {str(name)!r}")))
+            labels = list(dict.fromkeys(_station_labels(stations, f"The group {str(name)!r}")))
             present = np.isin([label_text(label) for label in np.ravel(places.station)], labels)
-            found[str(name)] = np.flatnonzero(present)
+            indices[str(name)] = np.flatnonzero(present)
             sizes.append(len(labels))
         else:
             raise OptionError(
                 f"The group {str(name)!r} lists stations, but the forecast lies on a grid. "
                 "Give a boolean DataArray on that grid, or the name of one of its coordinates."
             )
-    if not any(map(len, found.values())):
+    if not any(map(len, indices.values())):
         raise DataError(
-            f"No place of the group {listing(found) or 'list'} is in the forecast. "
+            f"No place of the group {listing(indices) or 'list'} is in the forecast. "
             "Check that the groups and the data use the same station ids."
         )
-    return found, sizes
+    return indices, sizes
 
 
-def _as_spelt(groups: Groups, names: Iterable[Hashable]) -> Groups:
-    """Find a coordinate in any letter case, unless there is a file of that name."""
+def station_numbers(stations: Any, data: xr.Dataset, subject: str) -> np.ndarray:
+    """Find stations in `data`, each once. `subject` starts a message, as in 'The group A3'."""
+    labels = _station_labels(stations, subject)
+    data_labels = [label_text(label) for label in data.station.values]
+    numbers = pd.Index(data_labels).get_indexer(labels)
+    if unknown := [label for label, number in zip(labels, numbers, strict=True) if number < 0]:
+        padded = [label for label in data_labels if plain_id(label) == plain_id(unknown[0])]
+        hint = f" Did you mean {padded[0]!r}?" if padded else suggestion(unknown[0], data_labels)
+        raise DataError(
+            f"{subject} has the station {listing(unknown)}, which is not in the data."
+            f"{hint} Correct it, or remove it."
+        )
+    return np.unique(numbers)
+
+
+def read_groups(path: Path, encoding: str | None = None) -> dict[str, list[str]]:
+    """Read a table of groups and stations. If it has two columns, the group's may have any name."""
+    no_header = f"{path.name} needs a first line that names its columns: group,station."
+    table = read_single_table(
+        path,
+        lambda name: any(column_key(name) in h for h in _HEADINGS.values()),
+        encoding,
+        no_header,
+    )
+    keys = [(column_key(name), name) for name in table.cells]
+    columns = [
+        next((name for spelling in spellings for key, name in keys if key == spelling), None)
+        for spellings in _HEADINGS.values()
+    ]
+    group, station = columns
+    if group is None and station is not None and len(table.cells.columns) == 2:
+        group = table.cells.columns.drop(station)[0]
+    if group is None or station is None or not table.cells.columns.is_unique:
+        raise DataError(f"{no_header} It has {listing(table.cells.columns)}.")
+    cells = Cells(table)
+    groups: dict[str, list[str]] = {}
+    for name, label in zip(
+        cells.labels(group, required=True), cells.labels(station, required=True), strict=True
+    ):
+        groups.setdefault(name, []).append(label)
+    return groups
+
+
+def _respell_coordinate(groups: Groups, names: Iterable[Hashable]) -> Groups:
+    """Respell the name of a coordinate as the data do, unless there is a file of that name."""
     if not isinstance(groups, str) or groups in names:
         return groups
     alike = [str(name) for name in names if str(name).casefold() == groups.casefold()]
@@ -78,11 +121,11 @@ def _as_spelt(groups: Groups, names: Iterable[Hashable]) -> Groups:
 
 
 def _as_mapping(groups: Groups, data: xr.Dataset) -> Mapping[str, Any]:
-    groups = _as_spelt(groups, data.variables)
+    groups = _respell_coordinate(groups, data.variables)
     if isinstance(groups, str) and groups in data.variables:
-        return _by_coordinate(data, groups)
+        return _groups_by_coordinate(data, groups)
     if isinstance(groups, str | os.PathLike):
-        return read_groups(_file_of(groups, data))
+        return read_groups(_groups_file(groups, data))
     if not isinstance(groups, Mapping):
         raise OptionError(
             "groups must map names to lists of stations, or be the path of a CSV file, or the name "
@@ -91,32 +134,17 @@ def _as_mapping(groups: Groups, data: xr.Dataset) -> Mapping[str, Any]:
     return groups
 
 
-def _labels(stations: Any, owner: str) -> list[str]:
+def _station_labels(stations: Any, subject: str) -> list[str]:
     if isinstance(stations, xr.DataArray) and stations.dtype == bool:
         stations = stations.station[stations]
     is_many = isinstance(stations, Iterable) and not isinstance(stations, str | xr.DataArray)
     labels = [label_text(label) for label in np.ravel(list(stations) if is_many else stations)]
     if not labels:
-        raise DataError(f"{owner} is empty. Give it stations, or remove it.")
+        raise DataError(f"{subject} is empty. Give it stations, or remove it.")
     return labels
 
 
-def station_numbers(stations: Any, data: xr.Dataset, owner: str) -> np.ndarray:
-    """Find stations in `data`, each once. `owner` says in messages whose they are."""
-    labels = _labels(stations, owner)
-    known = [label_text(label) for label in data.station.values]
-    numbers = pd.Index(known).get_indexer(labels)
-    if unknown := [label for label, number in zip(labels, numbers, strict=True) if number < 0]:
-        padded = [label for label in known if plain_id(label) == plain_id(unknown[0])]
-        hint = f" Did you mean {padded[0]!r}?" if padded else suggestion(unknown[0], known)
-        raise DataError(
-            f"{owner} has the station {listing(unknown)}, which is not in the data."
-            f"{hint} Correct it, or remove it."
-        )
-    return np.unique(numbers)
-
-
-def _by_coordinate(data: xr.Dataset, name: str) -> dict[str, np.ndarray]:
+def _groups_by_coordinate(data: xr.Dataset, name: str) -> dict[str, np.ndarray]:
     if data[name].dims != ("station",):
         raise DataError(
             f"{name!r} does not have one value for each station, so it names no groups."
@@ -128,7 +156,7 @@ def _by_coordinate(data: xr.Dataset, name: str) -> dict[str, np.ndarray]:
     return {group: rows.index.to_numpy() for group, rows in names.groupby(names)}
 
 
-def _file_of(path: PathLike, data: xr.Dataset) -> Path:
+def _groups_file(path: PathLike, data: xr.Dataset) -> Path:
     try:
         return check_readable(path)
     except FileError:
@@ -139,27 +167,3 @@ def _file_of(path: PathLike, data: xr.Dataset) -> Path:
             f"The groups {str(path)!r} are neither a file nor a coordinate of the stations "
             f"({listing(by_station)}). Give a CSV file with the columns group and station."
         ) from None
-
-
-def read_groups(path: Path, encoding: str | None = None) -> dict[str, list[str]]:
-    """Read a table with the columns group and station. Of just two, the group's has any name."""
-    wanted = f"{path.name} needs a first line that names its columns: group,station."
-    table = read_one(
-        path, lambda name: any(key(name) in h for h in _HEADINGS.values()), encoding, wanted
-    )
-    columns = [
-        next((name for word in words for name in table.cells if key(name) == word), None)
-        for words in _HEADINGS.values()
-    ]
-    group, station = columns
-    if group is None and station is not None and len(table.cells.columns) == 2:
-        group = table.cells.columns.drop(station)[0]
-    if group is None or station is None or not table.cells.columns.is_unique:
-        raise DataError(f"{wanted} It has {listing(table.cells.columns)}.")
-    cells = Cells(table)
-    groups: dict[str, list[str]] = {}
-    for name, label in zip(
-        cells.labels(group, required=True), cells.labels(station, required=True), strict=True
-    ):
-        groups.setdefault(name, []).append(label)
-    return groups

@@ -1,4 +1,9 @@
-"""Join forecasts, observations and lists of stations by label and by time."""
+"""Join parsed sources into one Dataset, by label and by time.
+
+`join` serves one quantity. It makes the station ids of the sources agree, merges the forecasts,
+and adds the observations and then the facts about each station, such as its position.
+`side_by_side` then puts several quantities along the dimension `quantity`.
+"""
 
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
@@ -18,38 +23,255 @@ from spatialpp.data.times import HOUR, show_lead_time, show_time
 from spatialpp.distances import AXES, EARTH_RADIUS, units_in_a_km
 from spatialpp.errors import DataError, counted, listing, warn
 from spatialpp.io.arrays.source import in_chunks
-from spatialpp.io.request import NO_ID, UNLABELLED, Part, Request
+from spatialpp.io.request import NO_ID, UNLABELLED, ParsedSource, Request
 from spatialpp.limits import check_memory
 
 _AXES = ("time", "issue_time", "lead_time", "station", "member")
 
+_FAR_KM = 50  # a model's nearest grid point lies closer to its station than this
 
-def merge(pieces: Sequence[xr.Dataset], repeated: str) -> xr.Dataset:
+_COMPARED_TIMES = 4
+
+
+def join(sources: Sequence[ParsedSource], request: Request) -> xr.Dataset:
+    """Make one Dataset of checked sources. The forecasts decide its times and stations.
+
+    A single source with forecasts is not loaded.
+    """
+    forecasts = [source for source in sources if layout.has_forecasts(source.data)]
+    observed = [
+        source for source in sources if "observation" in source.data and source not in forecasts
+    ]
+    lists = [source for source in sources if source not in (*forecasts, *observed)]
+    if not forecasts and not observed:
+        raise DataError(
+            f"There are neither forecasts nor observations in {listing(p.name for p in sources)}, "
+            f"only {listing(name for p in sources for name in p.meanings)}. "
+            "Say which they are with columns=."
+        )
+    if len(sources) == 1:
+        return sources[0].data
+    main, observed = (forecasts, observed) if forecasts else (observed, [])
+    if any(layout.grid_of(source.data) for source in sources):
+        return _join_on_grid(main, [*observed, *lists], request)
+    respelt = iter(_respell_ids([*main, *observed, *lists]))
+    main, observed, lists = ([next(respelt) for _ in group] for group in (main, observed, lists))
+    main = _split_moved_stations(main)
+    data = main[0].data if len(main) == 1 else _merge_sources(main, request)
+    if observed:
+        data = _with_observations(data, observed, request)
+    return _with_station_facts(data, main, observed, lists)
+
+
+def side_by_side(quantities: Mapping[str, xr.Dataset]) -> xr.Dataset:
+    """Stack checked quantities, with NaN where one lacks a time, a station or a member."""
+    _check_alike(quantities)
+    units = [layout.units_of(quantity) or "" for quantity in quantities.values()]
+    pieces = _align_quantities(list(quantities.values()))
+    _check_distinct(dict(zip(quantities, pieces, strict=True)))
+    data = xr.Dataset(coords={"quantity": list(quantities)}, attrs=pieces[0].attrs)
+    coords, values = {"quantity_units": xr.Variable("quantity", units)}, {}
+    for name in map(str, dict.fromkeys(name for piece in pieces for name in piece.variables)):
+        by_quantity = [piece.variables.get(name) for piece in pieces]
+        first, *others = present = [variable for variable in by_quantity if variable is not None]
+        if any(name in piece.coords for piece in pieces):
+            coords[name] = _fill_coordinate(present)
+        elif name not in layout.DIMENSIONS and all(map(first.equals, others)):
+            values[name] = first
+        else:
+            blank = xr.full_like(first, _blank(first), dtype=_dtype_with_gaps(first))
+            values[name] = _stack_quantities([blank if v is None else v for v in by_quantity])
+    return leads.check(data.assign_coords(coords).assign(values))
+
+
+def _join_on_grid(
+    main: Sequence[ParsedSource], observed: Sequence[ParsedSource], request: Request
+) -> xr.Dataset:
+    """Join sources that lie on the same grid, with its points standing in for stations."""
+    first = next(source for source in (*main, *observed) if layout.grid_of(source.data))
+    grid = grids.geometry(first.data)
+    for source in (*main, *observed):
+        if not grids.same(grid, source.data):
+            raise DataError(
+                f"{source.name} is not on the grid of {first.name}. Interpolate them to the "
+                "same stations with stations=, or read them apart."
+            )
+        grid = grids.geometry(source.data).assign_coords(grid.coords)  # one may have the terrain
+    main, observed = (
+        [
+            replace(p, data=grids.flattened(p.data).drop_vars(grid.coords, errors="ignore"))
+            for p in g
+        ]
+        for g in (main, observed)
+    )
+    data = main[0].data if len(main) == 1 else _merge_sources(main, request)
+    return grids.folded(_with_observations(data, observed, request) if observed else data, grid)
+
+
+def _respell_ids(sources: Sequence[ParsedSource]) -> list[ParsedSource]:
+    """Respell ids that differ only in case or in leading zeros as the first source has them."""
+    _check_labelled(sources)
+    _check_members_are_not_stations(sources)
+    labels = [source.data.station.values.tolist() for source in sources]
+    stated_ids = {label for source in sources for label in source.ids}
+    if all(len(source_labels) == 1 for source_labels in labels) and len(stated_ids) == 1:
+        return [_relabelled(source, list(stated_ids)) for source in sources]
+    plain_ids = {label: plain_id(label) for label in {NO_ID}.union(*labels)}
+    # If one source has both 044 and 44, they are two stations in all.
+    ambiguous = {
+        k
+        for source_labels in labels
+        for k, n in Counter(map(plain_ids.get, source_labels)).items()
+        if n > 1
+    }
+    first_spellings: dict[str, str] = {}
+
+    def respelt(label: str) -> str:
+        plain = plain_ids[label]
+        return label if plain in ambiguous else first_spellings.setdefault(plain, label)
+
+    return [
+        _relabelled(source, list(map(respelt, source_labels)))
+        for source, source_labels in zip(sources, labels, strict=True)
+    ]
+
+
+def _check_labelled(sources: Sequence[ParsedSource]) -> None:
+    """Allow stations without ids only if no source has any, and all have equally many."""
+    if not (
+        unlabelled := [source.name for source in sources if UNLABELLED in source.meanings.values()]
+    ):
+        return
+    if (
+        len(unlabelled) < len(sources)
+        or len({source.data.sizes["station"] for source in sources}) > 1
+    ):
+        raise DataError(
+            f"The stations of {listing(unlabelled, 3)} have no ids, so they cannot be matched with "
+            "the others. Add ids, or name them with columns={'station': ...}."
+        )
+    warn(
+        f"The stations of {listing(unlabelled, 3)} have no ids, so they are matched by their order."
+    )
+
+
+def _check_members_are_not_stations(sources: Sequence[ParsedSource]) -> None:
+    """Refuse a table with a column for each station, which would pass for an ensemble at one."""
+    ids = {label for source in sources for label in source.data.station.values.tolist()}
+    for source in sources:
+        if "member" in source.data.dims and source.data.station.values.tolist() == [NO_ID]:
+            members = source.data.member.values.tolist()
+            if len(members) > 1 and ids.issuperset(members):
+                raise DataError(
+                    f"{source.name} has a column for each of the stations {listing(members, 3)}. "
+                    "If it is a table, say so with columns={'forecast_by_station': '*'}. If they "
+                    "are members, add the id of their station."
+                )
+
+
+def _relabelled(source: ParsedSource, labels: list[str]) -> ParsedSource:
+    if labels == source.data.station.values.tolist():
+        return source
+    return replace(source, data=source.data.assign_coords(station=np.array(labels)))
+
+
+def _split_moved_stations(sources: Sequence[ParsedSource]) -> list[ParsedSource]:
+    """Split an id that has several positions. The position with the most times keeps the id."""
+    pair = next((p for p in (AXES[:2], AXES[2:]) if all(n in sources[0].data for n in p)), None)
+    if pair is None or len(sources) == 1:
+        return list(sources)
+    tables = [source.data.coords.to_dataset().reset_coords() for source in sources]
+    rows = pd.concat(
+        [
+            t[list(pair)].to_dataframe().astype(np.float32).assign(days=t.variables["time"].size)
+            for t in tables
+            if all(name in t for name in pair)
+        ]
+    ).dropna()
+    rows = rows.groupby(["station", *pair], sort=False).days.sum().reset_index()
+    rows = rows.sort_values("days", ascending=False, kind="stable")
+    rarer_positions = rows[rows.station.duplicated()]
+    if rarer_positions.empty:
+        return list(sources)
+    new_labels = {
+        (label, first, second): f"{label}@{position_label(first, second)}"
+        for label, first, second, _ in rarer_positions.itertuples(index=False)
+    }
+    warn(
+        f"The id {listing(rarer_positions.station.unique())} is found at several positions, and "
+        f"each became a station, such as {next(iter(new_labels.values()))!r}."
+    )
+    relabelled = []
+    for source in sources:
+        labels = source.data.station.values.tolist()
+        if all(name in source.data for name in pair):
+            axes = (source.data[name].values.astype(np.float32).tolist() for name in pair)
+            labels = [new_labels.get(key, key[0]) for key in zip(labels, *axes, strict=True)]
+        relabelled.append(_relabelled(source, labels))
+    return relabelled
+
+
+def _merge_sources(sources: Sequence[ParsedSource], request: Request) -> xr.Dataset:
+    """Merge sources of one kind, by run if they have several lead times among them."""
+    by_kind = {"forecast" in source.data: source.name for source in sources}
+    if len(by_kind) > 1:
+        raise DataError(
+            f"{by_kind[True]} has members, but {by_kind[False]} has only their mean. "
+            "Read them apart."
+        )
+    lead_variables = [source.data.variables.get("lead_time") for source in sources]
+    stated = {
+        lead
+        for variable in lead_variables
+        if variable is not None
+        for lead in np.ravel(variable.values)
+    }
+    without_lead_time = [
+        source.name
+        for source, variable in zip(sources, lead_variables, strict=True)
+        if variable is None
+    ]
+    if stated and without_lead_time:
+        raise DataError(
+            f"{listing(without_lead_time)} states no lead time, but others have "
+            f"{listing(map(show_lead_time, sorted(stated)))}. State it with lead_time=."
+        )
+    if len(stated) > 1:
+        return leads.check(
+            _merge([leads.by_run(source.data) for source in sources], request.repeated)
+        )
+    pieces = [source.data.drop_vars("issue_time", errors="ignore") for source in sources]
+    return _merge(pieces, request.repeated)
+
+
+def _merge(pieces: Sequence[xr.Dataset], repeated: str) -> xr.Dataset:
     """Take every label of every piece. Values that are given twice and differ are averaged.
 
-    The facts about stations are left to `with_facts`.
+    The facts about stations are left to `_with_station_facts`.
     """
-    axes = _axes(pieces)
+    axes = _common_axes(pieces)
     places = [
         {n: axes[n].get_indexer(p.indexes[n]) for n in axes if n in p.indexes} for p in pieces
     ]
     names = dict.fromkeys(name for piece in pieces for name in piece.variables)
-    merged = xr.Dataset(coords=all_labels(pieces), attrs=pieces[0].attrs)
+    merged = xr.Dataset(coords=_all_labels(pieces), attrs=pieces[0].attrs)
     for name in (name for name in names if name not in (*axes, *STATION_FACTS)):
-        having = [
-            (p.variables[name], at) for p, at in zip(pieces, places, strict=True) if name in p
+        placed_variables = [
+            (p.variables[name], indices)
+            for p, indices in zip(pieces, places, strict=True)
+            if name in p
         ]
-        merged[name] = _overlaid(name, having, axes, repeated)
+        merged[name] = _overlay(name, placed_variables, axes, repeated)
     coords = {name for piece in pieces for name in piece.coords}
     return merged.set_coords([name for name in merged.data_vars if name in coords])
 
 
-def all_labels(pieces: Sequence[xr.Dataset]) -> dict[str, np.ndarray]:
+def _all_labels(pieces: Sequence[xr.Dataset]) -> dict[str, np.ndarray]:
     """Return the times, stations and members that any piece has."""
-    return {name: _plain(index) for name, index in _axes(pieces).items()}
+    return {name: _label_array(index) for name, index in _common_axes(pieces).items()}
 
 
-def _axes(pieces: Sequence[xr.Dataset]) -> dict[str, pd.Index]:
+def _common_axes(pieces: Sequence[xr.Dataset]) -> dict[str, pd.Index]:
     return {
         name: _union([piece.indexes[name] for piece in pieces if name in piece.indexes])
         for name in _AXES
@@ -62,19 +284,20 @@ def _union(indexes: list[pd.Index]) -> pd.Index:
     return labels.sort_values() if labels.dtype.kind in "mM" else labels
 
 
-def _plain(index: pd.Index) -> np.ndarray:
+def _label_array(index: pd.Index) -> np.ndarray:
     return index.to_numpy() if index.dtype.kind in "mM" else index.to_numpy(str)
 
 
-def _overlaid(
+def _overlay(
     name: Hashable,
-    having: list[tuple[xr.Variable, dict[str, np.ndarray]]],
+    placed_variables: list[tuple[xr.Variable, dict[str, np.ndarray]]],
     axes: dict[str, pd.Index],
     repeated: str,
 ) -> xr.Variable:
-    first = having[0][0]
-    dims = [dim for dim in axes if any(dim in variable.dims for variable, _ in having)]
-    if not dims or any(not set(variable.dims) <= set(dims) for variable, _ in having):
+    """Lay each variable at its indices on the common `axes`, and average those that differ."""
+    first = placed_variables[0][0]
+    dims = [dim for dim in axes if any(dim in variable.dims for variable, _ in placed_variables)]
+    if not dims or any(not set(variable.dims) <= set(dims) for variable, _ in placed_variables):
         return first
     shape = [len(axes[dim]) for dim in dims]
     check_memory(
@@ -83,75 +306,90 @@ def _overlaid(
         "Check that the sources share their labels, or read fewer of them.",
         DataError,
     )
-    kinds = {variable.dtype.kind for variable, _ in having}
+    kinds = {variable.dtype.kind for variable, _ in placed_variables}
     numeric, dated = kinds <= set("fiub"), kinds in ({"M"}, {"m"})
     blank = np.nan if numeric else np.array("NaT", first.dtype) if dated else ""
-    result = np.full(shape, blank, dtype=None if numeric or dated else object)
+    merged = np.full(shape, blank, dtype=None if numeric or dated else object)
     counts, differing = np.zeros(shape, np.uint16), np.zeros(shape, bool)
-    for variable, at in having:
-        where = np.ix_(*(at.get(dim, np.arange(len(axes[dim]))) for dim in dims))
-        old, count = result[where], counts[where]
+    for variable, indices in placed_variables:
+        where = np.ix_(*(indices.get(dim, np.arange(len(axes[dim]))) for dim in dims))
+        old, count = merged[where], counts[where]
         new = variable.set_dims(dict(zip(dims, old.shape, strict=True))).values
-        known = pd.notna(new) & (True if numeric or dated else new != "")
-        new_value = np.where(known & (count == 0), new, old)
-        if numeric and (again := known & (count > 0)).any():
+        has_value = pd.notna(new) & (True if numeric or dated else new != "")
+        updated = np.where(has_value & (count == 0), new, old)
+        if numeric and (conflicting := has_value & (count > 0)).any():
             # A copy in single precision is the same value.
-            again &= ~np.isclose(new, old, rtol=2e-7, atol=0) | differing[where]
-            new_value[again] += (new - old)[again] / (count[again] + 1)
-            differing[where] |= again
-        result[where], counts[where] = new_value, count + known
+            conflicting &= ~np.isclose(new, old, rtol=2e-7, atol=0) | differing[where]
+            updated[conflicting] += (new - old)[conflicting] / (count[conflicting] + 1)
+            differing[where] |= conflicting
+        merged[where], counts[where] = updated, count + has_value
     if differing.any() and name in DIMENSIONS:
-        _report(name, differing, {dim: axes[dim] for dim in dims}, repeated)
-    return xr.Variable(dims, result if numeric or dated else result.astype(str), first.attrs)
+        _report_disagreement(name, differing, {dim: axes[dim] for dim in dims}, repeated)
+    return xr.Variable(dims, merged if numeric or dated else merged.astype(str), first.attrs)
 
 
-def _report(
+def _report_disagreement(
     name: Hashable, differing: np.ndarray, axes: dict[str, pd.Index], repeated: str
 ) -> None:
+    """Warn of the values on which the sources differ, or refuse them."""
     shown = []
     for (dim, index), place in zip(axes.items(), np.argwhere(differing)[0], strict=True):
-        label = _plain(index)[place]
+        label = _label_array(index)[place]
         show = {"M": show_time, "m": show_lead_time}.get(index.dtype.kind, str)
         shown.append(f"{dim.replace('_', ' ')} {show(label)}")  # type: ignore[operator]
-    found = (
+    problem = (
         f"The sources disagree on {counted(int(differing.sum()), 'value')} of {name!r}, "
         f"first at {', '.join(shown)}."
     )
     if repeated == "refuse":
-        raise DataError(f"{found} Remove the repeats, or allow them with repeated='average'.")
-    warn(f"{found} They were averaged. If the sources are members, label each with its member.")
+        raise DataError(f"{problem} Remove the repeats, or allow them with repeated='average'.")
+    warn(f"{problem} They were averaged. If the sources are members, label each with its member.")
 
 
-def with_observations(data: xr.Dataset, parts: Sequence[Part], request: Request) -> xr.Dataset:
-    """Add the observations of `parts`, with their covariates, and say how many found no place."""
-    pieces = [piece for part in parts for piece in leads.split(part.data)]
+def _with_observations(
+    data: xr.Dataset, sources: Sequence[ParsedSource], request: Request
+) -> xr.Dataset:
+    """Add the observations of `sources` and their covariates. Warn of those without a forecast."""
+    pieces = [piece for source in sources for piece in leads.split(source.data)]
     unneeded = ["lead_time", "issue_time", "member", "member_group"]
-    observed = merge([p.drop_vars(unneeded, errors="ignore") for p in pieces], request.repeated)
-    valid = data.variables["time"]
-    rows = observed.indexes["time"].get_indexer(valid.values.ravel()).reshape(valid.shape)
-    columns = _columns(data.station.values, observed.indexes["station"])
+    observed = _merge([p.drop_vars(unneeded, errors="ignore") for p in pieces], request.repeated)
+    valid_times = data.variables["time"]
+    rows = (
+        observed.indexes["time"].get_indexer(valid_times.values.ravel()).reshape(valid_times.shape)
+    )
+    columns = _observed_columns(data.station.values, observed.indexes["station"])
     _check_overlap(data, observed, rows, columns)
 
-    at = {"time": xr.Variable(valid.dims, rows), "station": xr.Variable("station", columns)}
-    found = (at["time"] >= 0) & (at["station"] >= 0) & _at_its_position(data, columns)
+    indexers = {
+        "time": xr.Variable(valid_times.dims, rows),
+        "station": xr.Variable("station", columns),
+    }
+    has_match = (
+        (indexers["time"] >= 0) & (indexers["station"] >= 0) & _at_its_position(data, columns)
+    )
     added = {}
     for name, values in observed.data_vars.variables.items():
         if values.dims == ("time", "station") and (name == "observation" or name not in data):
             blank = np.nan if values.dtype.kind == "f" else ""
-            added[name] = values.isel(at).where(found, blank)
+            added[name] = values.isel(indexers).where(has_match, blank)
             added[name].attrs = values.attrs
     if "observation" in data:
-        own = data[["observation"]].reset_coords(drop=True)
-        both = merge([own, own.assign(observation=added["observation"])], request.repeated)
-        added["observation"] = both.observation.reindex_like(own).variable
+        beside_forecasts = data[["observation"]].reset_coords(drop=True)
+        both = _merge(
+            [beside_forecasts, beside_forecasts.assign(observation=added["observation"])],
+            request.repeated,
+        )
+        added["observation"] = both.observation.reindex_like(beside_forecasts).variable
     return data.assign(added)
 
 
-def _columns(stations: np.ndarray, known: pd.Index) -> np.ndarray:
-    """Find each station among the observed ones. A moved station goes by its plain id too."""
-    columns = known.get_indexer(stations)
-    plain = known.get_indexer([str(label).rpartition("@")[0] or label for label in stations])
-    return np.where(columns >= 0, columns, plain)
+def _observed_columns(stations: np.ndarray, observed_ids: pd.Index) -> np.ndarray:
+    """Return each station's index among the observed, or -1. 'A@50,7' also matches 'A'."""
+    columns = observed_ids.get_indexer(stations)
+    by_bare_id = observed_ids.get_indexer(
+        [str(label).rpartition("@")[0] or label for label in stations]
+    )
+    return np.where(columns >= 0, columns, by_bare_id)
 
 
 def _at_its_position(data: xr.Dataset, columns: np.ndarray) -> xr.Variable | bool:
@@ -167,6 +405,7 @@ def _at_its_position(data: xr.Dataset, columns: np.ndarray) -> xr.Variable | boo
 def _check_overlap(
     data: xr.Dataset, observed: xr.Dataset, rows: np.ndarray, columns: np.ndarray
 ) -> None:
+    """Refuse observations that match no forecast, and warn of those that are left out."""
     if (columns < 0).all():
         raise DataError(
             f"The forecasts and the observations share no station: the forecasts have "
@@ -177,360 +416,197 @@ def _check_overlap(
     if (rows < 0).all():
         raise DataError(
             f"The forecasts and the observations share no time: the forecasts are valid "
-            f"{_period(data.time.values)}, and the observations are {_period(observed.time.values)}"
-            ". Check the time zones, and that the forecasts' time is not their issue time."
+            f"{_show_period(data.time.values)}, and the observations are "
+            f"{_show_period(observed.time.values)}. Check the time zones, and that the "
+            "forecasts' time is not their issue time."
         )
-    known = observed.observation.notnull().values
-    used = known[np.ix_(np.unique(rows[rows >= 0]), np.unique(columns[columns >= 0]))]
+    has_value = observed.observation.notnull().values
+    used = has_value[np.ix_(np.unique(rows[rows >= 0]), np.unique(columns[columns >= 0]))]
     if (unobserved := columns < 0).any():
         warn(
             f"The observations lack {counted(int(unobserved.sum()), 'station')} of the forecasts: "
             f"{listing(data.station.values[unobserved])}. If they are there, spell the ids alike."
         )
-    if left_out := int(known.sum() - used.sum()):
+    if left_out := int(has_value.sum() - used.sum()):
         warn(
-            f"{left_out:,} of the {counted(int(known.sum()), 'observation')} were left out, since "
-            "no forecast has their station and time. To keep them all, read them on their own."
+            f"{left_out:,} of the {counted(int(has_value.sum()), 'observation')} were left out, "
+            "since no forecast has their station and time. To keep them all, read them on "
+            "their own."
         )
 
 
-def _period(times: np.ndarray) -> str:
+def _show_period(times: np.ndarray) -> str:
     hours = np.unique((times - times.astype("datetime64[D]")) / HOUR)
     clock = f" (at {', '.join(f'{hour:g}' for hour in hours)} UTC)" if len(hours) < 5 else ""
     return f"from {show_time(times.min())} to {show_time(times.max())}{clock}"
 
 
-_FAR_KM = 50  # a model's nearest grid point lies closer to its station than this
-
-
-def spelt_alike(parts: Sequence[Part]) -> list[Part]:
-    """Respell ids that differ only in case or in leading zeros as the first source has them."""
-    _check_labelled(parts)
-    _check_not_across(parts)
-    labels = [part.data.station.values.tolist() for part in parts]
-    named = {label for part in parts for label in part.ids}
-    if all(len(own) == 1 for own in labels) and len(named) == 1:
-        return [_relabelled(part, list(named)) for part in parts]
-    plain = {label: plain_id(label) for label in {NO_ID}.union(*labels)}
-    # If one source has both 044 and 44, they are two stations in all.
-    distinct = {k for own in labels for k, n in Counter(map(plain.get, own)).items() if n > 1}
-    first: dict[str, str] = {}
-    return [
-        _relabelled(
-            part, [s if plain[s] in distinct else first.setdefault(plain[s], s) for s in own]
-        )
-        for part, own in zip(parts, labels, strict=True)
-    ]
-
-
-def _check_labelled(parts: Sequence[Part]) -> None:
-    if not (bare := [part.source for part in parts if UNLABELLED in part.understood.values()]):
-        return
-    if len(bare) < len(parts) or len({part.data.sizes["station"] for part in parts}) > 1:
-        raise DataError(
-            f"The stations of {listing(bare, 3)} have no ids, so they cannot be matched with the "
-            "others. Add ids, or name them with columns={'station': ...}."
-        )
-    warn(f"The stations of {listing(bare, 3)} have no ids, so they are matched by their order.")
-
-
-def _check_not_across(parts: Sequence[Part]) -> None:
-    """Refuse a table with a column for each station, which would pass for an ensemble at one."""
-    ids = {label for part in parts for label in part.data.station.values.tolist()}
-    for part in parts:
-        if "member" in part.data.dims and part.data.station.values.tolist() == [NO_ID]:
-            members = part.data.member.values.tolist()
-            if len(members) > 1 and ids.issuperset(members):
-                raise DataError(
-                    f"{part.source} has a column for each of the stations {listing(members, 3)}. "
-                    "If it is a table, say so with columns={'forecast_by_station': '*'}. If they "
-                    "are members, add the id of their station."
-                )
-
-
-def _relabelled(part: Part, labels: list[str]) -> Part:
-    if labels == part.data.station.values.tolist():
-        return part
-    return replace(part, data=part.data.assign_coords(station=np.array(labels)))
-
-
-def moved_apart(parts: Sequence[Part]) -> list[Part]:
-    """Make several stations of an id that these sources have at several positions."""
-    pair = next((p for p in (AXES[:2], AXES[2:]) if all(n in parts[0].data for n in p)), None)
-    if pair is None or len(parts) == 1:
-        return list(parts)
-    tables = [part.data.coords.to_dataset().reset_coords() for part in parts]
-    rows = pd.concat(
-        [
-            t[list(pair)].to_dataframe().astype(np.float32).assign(days=t.variables["time"].size)
-            for t in tables
-            if all(name in t for name in pair)
-        ]
-    ).dropna()
-    rows = rows.groupby(["station", *pair], sort=False).days.sum().reset_index()
-    rows = rows.sort_values("days", ascending=False, kind="stable")
-    others = rows[rows.station.duplicated()]
-    if others.empty:
-        return list(parts)
-    names = {
-        (label, first, second): f"{label}@{position_label(first, second)}"
-        for label, first, second, _ in others.itertuples(index=False)
-    }
-    warn(
-        f"The id {listing(others.station.unique())} is found at several positions, and each "
-        f"became a station, such as {next(iter(names.values()))!r}."
-    )
-    relabelled = []
-    for part in parts:
-        labels = part.data.station.values.tolist()
-        if all(name in part.data for name in pair):
-            axes = (part.data[name].values.astype(np.float32).tolist() for name in pair)
-            labels = [names.get(key, key[0]) for key in zip(labels, *axes, strict=True)]
-        relabelled.append(_relabelled(part, labels))
-    return relabelled
-
-
-def with_facts(
-    data: xr.Dataset, main: Sequence[Part], observed: Sequence[Part], lists: Sequence[Part]
+def _with_station_facts(
+    data: xr.Dataset,
+    main: Sequence[ParsedSource],
+    observed: Sequence[ParsedSource],
+    lists: Sequence[ParsedSource],
 ) -> xr.Dataset:
-    """Take each fact from a list of stations, else from the forecasts, else from observations."""
+    """Add the stations' facts: from a list, else from the forecasts, else from observations."""
     stations = data.indexes["station"]
-    if lists and not any(stations.isin(part.data.station.values).any() for part in lists):
+    if lists and not any(stations.isin(source.data.station.values).any() for source in lists):
         raise DataError(
-            f"{listing(p.source for p in lists)} has none of the stations: it has "
+            f"{listing(p.name for p in lists)} has none of the stations: it has "
             f"{listing(lists[0].data.station.values, 3)}, and the data have "
             f"{listing(stations, 3)}. Name its ids with columns={{'station': ...}}."
         )
     facts: dict[str, xr.Variable] = {}
-    for part in (*lists, *main, *observed):
-        own = _facts(part.data, stations, everything=part in lists)
-        _check_positions(facts, own, part.source, stations)
-        for name, fact in own.items():
-            known = facts.setdefault(name, fact)
-            if name in AXES[2:] and known.attrs.get("units") != fact.attrs.get("units"):
+    for source in (*lists, *main, *observed):
+        source_facts = _station_facts(source.data, stations, everything=source in lists)
+        _check_positions(facts, source_facts, source.name, stations)
+        for name, fact in source_facts.items():
+            earlier = facts.setdefault(name, fact)
+            if name in AXES[2:] and earlier.attrs.get("units") != fact.attrs.get("units"):
                 # one source may count in m, and another in km
-                fact = fact * (units_in_a_km(name, known) / units_in_a_km(name, fact))
-            if known.dtype.kind == fact.dtype.kind:
-                gaps = known == "" if known.dtype.kind == "U" else known.isnull()
-                facts[name] = xr.Variable("station", np.where(gaps, fact, known), known.attrs)
+                fact = fact * (units_in_a_km(name, earlier) / units_in_a_km(name, fact))
+            if earlier.dtype.kind == fact.dtype.kind:
+                gaps = earlier == "" if earlier.dtype.kind == "U" else earlier.isnull()
+                facts[name] = xr.Variable("station", np.where(gaps, fact, earlier), earlier.attrs)
     position = facts.get("latitude", facts.get("x"))
-    if lists and position is not None and (lacking := position.isnull().values).any():
+    if lists and position is not None and (unplaced := position.isnull().values).any():
         warn(
-            f"No position is known for {counted(int(lacking.sum()), 'station')}: "
-            f"{listing(stations[lacking])}. Add them to {lists[0].source} for spatial methods."
+            f"No position is known for {counted(int(unplaced.sum()), 'station')}: "
+            f"{listing(stations[unplaced])}. Add them to {lists[0].name} for spatial methods."
         )
     return data.assign_coords({n: fact for n, fact in facts.items() if n not in data.data_vars})
 
 
-def _facts(data: xr.Dataset, stations: pd.Index, *, everything: bool) -> dict[str, xr.Variable]:
+def _station_facts(
+    data: xr.Dataset, stations: pd.Index, *, everything: bool
+) -> dict[str, xr.Variable]:
     rows = data.indexes["station"].get_indexer(stations)
     facts = {}
     for name, variable in data.variables.items():
-        wanted = name in STATION_FACTS or (
+        is_fact = name in STATION_FACTS or (
             name != "station"
             and (everything or (name in data.coords and variable.dtype.kind == "U"))
         )
-        if wanted and variable.dims == ("station",):
+        if is_fact and variable.dims == ("station",):
             numeric = variable.dtype.kind in "fiu"
             values = variable.values[rows] if numeric else variable.values[rows].astype(str)
             values = np.where(rows >= 0, values, np.nan if numeric else "")
-            called = f"{name}_column" if name in RESULT_NAMES else str(name)
-            facts[called] = xr.Variable("station", values, variable.attrs)
+            fact_name = f"{name}_column" if name in RESULT_NAMES else str(name)
+            facts[fact_name] = xr.Variable("station", values, variable.attrs)
     return facts
 
 
 def _check_positions(
-    known: dict[str, xr.Variable], own: dict[str, xr.Variable], source: str, stations: pd.Index
+    earlier_facts: dict[str, xr.Variable],
+    new_facts: dict[str, xr.Variable],
+    source_name: str,
+    stations: pd.Index,
 ) -> None:
-    if not all(name in facts for name in AXES[:2] for facts in (known, own)):
+    """Compare a source's positions with those of the sources before it."""
+    if not all(name in facts for name in AXES[:2] for facts in (earlier_facts, new_facts)):
         return
-    north, east = (known[name].values for name in AXES[:2])
+    north, east = (earlier_facts[name].values for name in AXES[:2])
 
     def kilometres(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
         turn = ((longitude - east + 180) % 360 - 180) * np.cos(np.radians(north))
         return EARTH_RADIUS * np.radians(np.hypot(latitude - north, turn))
 
-    latitude, longitude = (own[name].values for name in AXES[:2])
+    latitude, longitude = (new_facts[name].values for name in AXES[:2])
     if not (far := kilometres(latitude, longitude) > _FAR_KM).any():
         return
     if (kilometres(longitude, latitude)[far] <= _FAR_KM).all():
         raise DataError(
-            f"Latitude and longitude are swapped between {source} and the other sources, as at "
-            f"station {stations[far][0]!r}. Correct the one that is wrong."
+            f"Latitude and longitude are swapped between {source_name} and the other sources, as "
+            f"at station {stations[far][0]!r}. Correct the one that is wrong."
         )
     warn(
-        f"{source} puts {listing(stations[far])} over {_FAR_KM} km from where the other sources "
-        "do, which were followed. Check that the ids mean the same stations."
+        f"{source_name} puts {listing(stations[far])} over {_FAR_KM} km from where the other "
+        "sources do, which were followed. Check that the ids mean the same stations."
     )
 
 
-def join(parts: Sequence[Part], request: Request) -> xr.Dataset:
-    """Make one Dataset of checked parts. The forecasts decide its times and stations.
-
-    A single part with forecasts is not loaded.
-    """
-    forecasts = [part for part in parts if layout.has_forecasts(part.data)]
-    observed = [part for part in parts if "observation" in part.data and part not in forecasts]
-    lists = [part for part in parts if part not in (*forecasts, *observed)]
-    if not forecasts and not observed:
-        raise DataError(
-            f"There are neither forecasts nor observations in {listing(p.source for p in parts)}, "
-            f"only {listing(name for p in parts for name in p.understood)}. "
-            "Say which they are with columns=."
-        )
-    if len(parts) == 1:
-        return parts[0].data
-    main, observed = (forecasts, observed) if forecasts else (observed, [])
-    if any(layout.grid_of(part.data) for part in parts):
-        return _on_one_grid(main, [*observed, *lists], request)
-    respelt = iter(spelt_alike([*main, *observed, *lists]))
-    main, observed, lists = ([next(respelt) for _ in group] for group in (main, observed, lists))
-    main = moved_apart(main)
-    data = main[0].data if len(main) == 1 else _merged(main, request)
-    if observed:
-        data = with_observations(data, observed, request)
-    return with_facts(data, main, observed, lists)
-
-
-def _on_one_grid(main: Sequence[Part], observed: Sequence[Part], request: Request) -> xr.Dataset:
-    """Join parts that lie on the same grid, with its points standing in for stations."""
-    first = next(part for part in (*main, *observed) if layout.grid_of(part.data))
-    grid = grids.geometry(first.data)
-    for part in (*main, *observed):
-        if not grids.same(grid, part.data):
-            raise DataError(
-                f"{part.source} is not on the grid of {first.source}. Interpolate them to the "
-                "same stations with stations=, or read them apart."
-            )
-        grid = grids.geometry(part.data).assign_coords(grid.coords)  # one may have the terrain
-    main, observed = (
-        [
-            replace(p, data=grids.flattened(p.data).drop_vars(grid.coords, errors="ignore"))
-            for p in g
-        ]
-        for g in (main, observed)
-    )
-    data = main[0].data if len(main) == 1 else _merged(main, request)
-    return grids.folded(with_observations(data, observed, request) if observed else data, grid)
-
-
-def _merged(parts: Sequence[Part], request: Request) -> xr.Dataset:
-    kinds = {"forecast" in part.data: part.source for part in parts}
-    if len(kinds) > 1:
-        raise DataError(
-            f"{kinds[True]} has members, but {kinds[False]} has only their mean. Read them apart."
-        )
-    found = [part.data.variables.get("lead_time") for part in parts]
-    stated = {lead for known in found if known is not None for lead in np.ravel(known.values)}
-    lacking = [part.source for part, known in zip(parts, found, strict=True) if known is None]
-    if stated and lacking:
-        raise DataError(
-            f"{listing(lacking)} states no lead time, but others have "
-            f"{listing(map(show_lead_time, sorted(stated)))}. State it with lead_time=."
-        )
-    if len(stated) > 1:
-        return leads.check(merge([leads.by_run(part.data) for part in parts], request.repeated))
-    pieces = [part.data.drop_vars("issue_time", errors="ignore") for part in parts]
-    return merge(pieces, request.repeated)
-
-
-_COMPARED_TIMES = 4
-
-
-def side_by_side(parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
-    """Join checked data by label, with NaN where one lacks a time, a station or a member."""
-    _check_alike(parts)
-    units = [layout.units_of(part) or "" for part in parts.values()]
-    pieces = _aligned(list(parts.values()))
-    _check_distinct(dict(zip(parts, pieces, strict=True)))
-    data = xr.Dataset(coords={"quantity": list(parts)}, attrs=pieces[0].attrs)
-    coords, values = {"quantity_units": xr.Variable("quantity", units)}, {}
-    for name in map(str, dict.fromkeys(name for piece in pieces for name in piece.variables)):
-        found = [piece.variables.get(name) for piece in pieces]
-        first, *others = having = [variable for variable in found if variable is not None]
-        if any(name in piece.coords for piece in pieces):
-            coords[name] = _filled(having)
-        elif name not in layout.DIMENSIONS and all(map(first.equals, others)):
-            values[name] = first
-        else:
-            blank = xr.full_like(first, _blank(first), dtype=_holding_gaps(first))
-            values[name] = _stacked([blank if own is None else own for own in found])
-    return leads.check(data.assign_coords(coords).assign(values))
-
-
-def _check_alike(parts: Mapping[str, xr.Dataset]) -> None:
-    (name, first), *others = parts.items()
-    for other, part in others:
+def _check_alike(quantities: Mapping[str, xr.Dataset]) -> None:
+    (name, first), *others = quantities.items()
+    for other, other_data in others:
         pair = f"The quantities {name!r} and {other!r}"
-        gridded = layout.grid_of(first) or layout.grid_of(part)
-        if gridded and not (layout.grid_of(first) and grids.same(grids.geometry(first), part)):
+        gridded = layout.grid_of(first) or layout.grid_of(other_data)
+        if gridded and not (
+            layout.grid_of(first) and grids.same(grids.geometry(first), other_data)
+        ):
             raise DataError(f"{pair} are not on one grid. Interpolate them with stations=.")
-        if ("lead_time" in first.coords) != ("lead_time" in part.coords):
+        if ("lead_time" in first.coords) != ("lead_time" in other_data.coords):
             raise DataError(f"{pair} do not both state a lead time. State it with lead_time=.")
-        if any((kind in first) != (kind in part) for kind in ("forecast", "forecast_mean")):
+        if any((kind in first) != (kind in other_data) for kind in ("forecast", "forecast_mean")):
             raise DataError(
                 f"{pair} do not have the same kind of forecast: members, only their mean, or "
                 "none. Give both the same, or read them apart."
             )
 
 
-def _aligned(parts: list[xr.Dataset]) -> list[xr.Dataset]:
-    """Give all parts the labels of any of them."""
+def _align_quantities(quantities: list[xr.Dataset]) -> list[xr.Dataset]:
+    """Give each quantity the labels of them all."""
     if find_spec("dask"):  # without it, stacking has to read the values
-        parts = [in_chunks(part) if _unread(part) else part for part in parts]
-    if len({lead for p in parts for lead in np.ravel(p.coords.get("lead_time", []))}) > 1:
-        parts = [leads.by_run(part) for part in parts]
-    axes = all_labels(parts)
+        quantities = [in_chunks(data) if _is_on_disk(data) else data for data in quantities]
+    if (
+        len({lead for data in quantities for lead in np.ravel(data.coords.get("lead_time", []))})
+        > 1
+    ):
+        quantities = [leads.by_run(data) for data in quantities]
+    axes = _all_labels(quantities)
     size = np.prod([len(labels) for labels in axes.values()], dtype=float)
     check_memory(
-        16.0 * size * sum(not part.chunks for part in parts),
-        f"Joining {len(parts)} quantities",
+        16.0 * size * sum(not data.chunks for data in quantities),
+        f"Joining {len(quantities)} quantities",
         "Check that they share their labels, or read fewer of them.",
         DataError,
     )
     aligned = []
-    for part in parts:
-        wider = {n: axis for n, axis in axes.items() if not np.array_equal(part[n], axis)}
-        blanks = {name: _blank(variable) for name, variable in part.variables.items()}
-        aligned.append(part.reindex(wider, fill_value=blanks) if wider else part)
+    for data in quantities:
+        wider = {n: axis for n, axis in axes.items() if not np.array_equal(data[n], axis)}
+        blanks = {name: _blank(variable) for name, variable in data.variables.items()}
+        aligned.append(data.reindex(wider, fill_value=blanks) if wider else data)
     return aligned
 
 
-def _unread(data: xr.Dataset) -> bool:
+def _is_on_disk(data: xr.Dataset) -> bool:
     return any(v.chunks is None and not in_memory(v) for v in data.data_vars.variables.values())
 
 
 def _blank(variable: xr.Variable) -> object:
+    """Return what stands for a missing value in a variable of this type."""
     kind = variable.dtype.kind
     return "" if kind in "OU" else np.array("NaT", variable.dtype)[()] if kind in "mM" else np.nan
 
 
-def _holding_gaps(variable: xr.Variable) -> np.dtype:
+def _dtype_with_gaps(variable: xr.Variable) -> np.dtype:
     return np.dtype(float) if variable.dtype.kind in "iub" else variable.dtype
 
 
-def _filled(having: list[xr.Variable]) -> xr.Variable:
+def _fill_coordinate(variables: list[xr.Variable]) -> xr.Variable:
     """Take each entry of a coordinate from the first quantity that has it."""
-    filled = having[0]
-    for other in having[1:]:
+    filled = variables[0]
+    for other in variables[1:]:
         gaps = filled == "" if filled.dtype.kind in "OU" else filled.isnull()
         if other.dims == filled.dims and gaps.any():
             filled = filled.copy(data=np.where(gaps.values, other.values, filled.values))
     return filled
 
 
-def _stacked(variables: list[xr.Variable]) -> xr.Variable:
+def _stack_quantities(variables: list[xr.Variable]) -> xr.Variable:
     sizes = {dim: size for variable in variables for dim, size in variable.sizes.items()}
     alike = [variable.to_base_variable().set_dims(sizes) for variable in variables]
     stacked = xr.Variable.concat(alike, "quantity", combine_attrs="drop")
     return stacked.transpose(..., "quantity")
 
 
-def _check_distinct(parts: Mapping[str, xr.Dataset]) -> None:
+def _check_distinct(quantities: Mapping[str, xr.Dataset]) -> None:
     """Refuse a source that names no variable, and so gave the same values for each."""
     for role in layout.DIMENSIONS:
-        some = {name: _some(part.variables[role]) for name, part in parts.items() if role in part}
-        for (name, first), (other, second) in combinations(some.items(), 2):
+        samples = {
+            name: _sample_values(data.variables[role])
+            for name, data in quantities.items()
+            if role in data
+        }
+        for (name, first), (other, second) in combinations(samples.items(), 2):
             varies = np.unique(first[~np.isnan(first)][:1000]).size > 1
             if varies and np.array_equal(first, second, equal_nan=True):
                 raise DataError(
@@ -540,7 +616,7 @@ def _check_distinct(parts: Mapping[str, xr.Dataset]) -> None:
                 )
 
 
-def _some(variable: xr.Variable) -> np.ndarray:
+def _sample_values(variable: xr.Variable) -> np.ndarray:
     """Return the values, or of lazy data those of a few times."""
     if in_memory(variable):
         return variable.values

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import TypeAlias
 
-from spatialpp.data.spelling import key as name_key
+from spatialpp.data.spelling import key
 from spatialpp.data.units import plain_units
 
 Columns: TypeAlias = Mapping[str, str | Sequence[str]]
@@ -63,6 +63,41 @@ _UNITS = re.compile(
 )
 
 
+class Vocabulary:
+    """The usual names, and the user's own from `columns=`."""
+
+    def __init__(self, columns: Columns, date_format: str | None = None):
+        self._date_format = date_format
+        self._stated = [(name, role) for role, names in columns.items() for name in as_list(names)]
+        self._lists_members = not isinstance(columns.get("member", ""), str) or any(
+            role == "member" and "*" in name for name, role in self._stated
+        )
+
+    def role(self, name: str) -> str | None:
+        """Return the role that a name suggests, before any cell has been seen."""
+        stated_roles = (
+            role for stated_name, role in self._stated if matching_columns(stated_name, [name])
+        )
+        return next(stated_roles, None) or usual_role(name)
+
+    def knows(self, name: str) -> bool:
+        """Whether a name marks its line as the header."""
+        return self.role(name) is not None or bool(
+            re.search(r"(?i)(mbr|member|\.)\d+$", name) and name[0].isalpha()
+        )
+
+    def is_wide_member(self, name: str) -> bool:
+        """Whether `columns=` lists the name among the members."""
+        return self._lists_members and self.role(name) == "member" and usual_role(name) != "member"
+
+    def is_label(self, name: str) -> bool:
+        """Whether a column must stay text, so that it keeps its leading zeros."""
+        role = self.role(name)
+        if role == "time" and "date" in column_key(name) and self._date_format is None:
+            return False  # digits alone then start with the year
+        return not name or not (role in (None, *_NUMBER_ROLES) or self.is_wide_member(name))
+
+
 @lru_cache(maxsize=4096)
 def bracketed(name: str) -> str | None:
     """Return what a column's name has in brackets at its end, as in 'obs (K)'."""
@@ -70,18 +105,23 @@ def bracketed(name: str) -> str | None:
 
 
 def unbracketed(name: str) -> str:
-    """Return a column's name without that."""
+    """Return a column's name without the brackets at its end."""
     return _BRACKETS.sub("", name)
 
 
-def key(name: str) -> str:
-    """Reduce a column name to what is compared."""
-    return name_key(unbracketed(name[:300]))
+def without_unit(name: str) -> str:
+    """Return a column's name without its brackets, if they hold a unit."""
+    return unbracketed(name) if is_unit(bracketed(name) or "") else name
 
 
-def role_of(spelling: str) -> str | None:
-    """Return the role that a key usually has."""
-    return _ROLES.get(spelling)
+def column_key(name: str) -> str:
+    """Reduce a column's name to lower-case letters and digits, without a bracketed unit."""
+    return key(unbracketed(name[:300]))
+
+
+def usual_role(name: str) -> str | None:
+    """Return the role that a column of this name usually has."""
+    return _ROLES.get(column_key(name))
 
 
 def is_unit(text: str) -> bool:
@@ -96,7 +136,7 @@ def by_station_option(role: str) -> str:
     return f"columns={{'{role}_by_station': '*'}}"
 
 
-def if_stations(role: str) -> str:
+def stations_hint_for(role: str) -> str:
     """Word a further remedy, for columns that may be stations."""
     return f" If they are stations, say so with {by_station_option(role)}."
 
@@ -111,7 +151,7 @@ def is_pattern(name: str) -> bool:
     return "*" in name or "?" in name
 
 
-def matching(name: str, available: Iterable[str]) -> list[str]:
+def matching_columns(name: str, available: Iterable[str]) -> list[str]:
     """Return the columns that the user means by a name, or by a pattern such as 'ens*'."""
     available = list(available)
     if name in available:
@@ -119,37 +159,4 @@ def matching(name: str, available: Iterable[str]) -> list[str]:
     if is_pattern(name):
         return [n for n in available if fnmatch.fnmatchcase(n.casefold(), name.casefold())]
     alike = [n for n in available if n.casefold() == name.strip().casefold()]
-    return alike or [n for n in available if key(n) == key(name) != ""]
-
-
-class Vocabulary:
-    """The usual names, and the user's own from `columns=`."""
-
-    def __init__(self, columns: Columns, date_format: str | None = None):
-        self._date_format = date_format
-        self._own = [(name, role) for role, names in columns.items() for name in as_list(names)]
-        self._wide = not isinstance(columns.get("member", ""), str) or any(
-            role == "member" and "*" in name for name, role in self._own
-        )
-
-    def role(self, name: str) -> str | None:
-        """Return the role that a name suggests, before any cell has been seen."""
-        own = (role for given, role in self._own if matching(given, [name]))
-        return next(own, None) or role_of(key(name))
-
-    def knows(self, name: str) -> bool:
-        """Whether a name marks its line as the header."""
-        return self.role(name) is not None or bool(
-            re.search(r"(?i)(mbr|member|\.)\d+$", name) and name[0].isalpha()
-        )
-
-    def is_wide_member(self, name: str) -> bool:
-        """Whether `columns=` lists the name among the members."""
-        return self._wide and self.role(name) == "member" and role_of(key(name)) != "member"
-
-    def is_label(self, name: str) -> bool:
-        """Whether a column must stay text, so that it keeps its leading zeros."""
-        role = self.role(name)
-        if role == "time" and "date" in key(name) and self._date_format is None:
-            return False  # digits alone then start with the year
-        return not name or not (role in (None, *_NUMBER_ROLES) or self.is_wide_member(name))
+    return alike or [n for n in available if column_key(n) == column_key(name) != ""]

@@ -1,9 +1,13 @@
-"""The front door for data."""
+"""The public `read` and `interpolate`.
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+Reading has two stages, which `inspect` takes apart: `parse_sources` works out what each source
+holds, and `Reading.joined` makes one Dataset of them and checks that its values are plausible.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal, Protocol, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import xarray as xr
@@ -24,182 +28,29 @@ from spatialpp.errors import (
     suggestion,
     warn,
 )
-from spatialpp.io.arrays import is_labelled, read_labelled
+from spatialpp.io.arrays import read_arrays
+from spatialpp.io.arrays.open_files import is_array_file
 from spatialpp.io.interpolation import Interpolator
 from spatialpp.io.joining import join, side_by_side
 from spatialpp.io.names import SPELLINGS, Columns
-from spatialpp.io.request import BY_STATION, Lacking, Part, Request, Source, VariableError, items_of
-from spatialpp.io.tables import Waiting, read_tables, read_waiting
+from spatialpp.io.request import (
+    STATION_COLUMN_MEANINGS,
+    ParsedSource,
+    Request,
+    SkippedSources,
+    Source,
+    VariableError,
+    expand_sources,
+)
+from spatialpp.io.tables import PendingTables, read_deferred, read_tables
 from spatialpp.io.tables.wide_by_station import columns_called
 
 _ROLES = ("forecast", "observation")
 
-
-class Understood(Protocol):
-    """Sources that have been understood, but not yet joined."""
-
-    @property
-    def parts(self) -> list[Part]:
-        """What each source gave."""
-
-    def joined(self) -> xr.Dataset:
-        """Return one checked Dataset."""
-
-
-def variable_names(variable: object) -> tuple[str, ...]:
-    """Check `variable=`, and return its names."""
-    if variable is None or isinstance(variable, str):
-        return () if variable is None else (variable,)
-    listed = isinstance(variable, Iterable) and not isinstance(variable, Mapping)
-    names = list(getattr(variable, "values", variable)) if listed else []  # type: ignore[call-overload]
-    if not names or not all(isinstance(name, str) and name.strip() for name in names):
-        raise OptionError(f"variable= takes a name or a list of names, not {variable!r}.")
-    if len(set(map(key, names))) < len(names):
-        raise OptionError(f"variable= names one of {listing(names)} twice. Give each once.")
-    return tuple(map(str, sorted(names) if isinstance(variable, set) else names))
-
-
-@dataclass(frozen=True)
-class Several:
-    """The reading of each quantity."""
-
-    readings: dict[str, Understood]
-
-    @classmethod
-    def of(
-        cls, names: tuple[str, ...], understand: Callable[..., Understood], **options: Any
-    ) -> "Several":
-        """Call `understand` for each name. A source may lack some of them, but not all."""
-        units = _by_quantity("units", options.pop("units", None), names)
-        rates = options.pop("lapse_rate", None)
-        if rates is not None and not isinstance(rates, Mapping):
-            raise OptionError(
-                "One lapse rate cannot suit several quantities. Say which it is for, as in "
-                f"lapse_rate={{{names[0]!r}: {rates}}}."
-            )
-        rates = _by_quantity("lapse_rate", rates, names)
-        readings: dict[str, Understood] = {}
-        lacking: dict[str, Lacking] = {name: {} for name in names}
-        for name in names:
-            own = {"units": units[name], "lapse_rate": rates[name], "lacking": lacking[name]}
-            own["others"] = tuple(other for other in names if other != name)
-            with quantities.naming(name):
-                readings[name] = understand(variable=name, **own, **options)
-        for source, error in lacking[names[0]].items():
-            if all(source in own for own in lacking.values()):
-                raise error
-        for name, reading in readings.items():
-            _check_found(reading.parts, lacking[name])
-        return cls(readings)
-
-    @property
-    def parts(self) -> list[Part]:
-        """What each source gave, with the meanings that its columns have for any quantity."""
-        by_source: dict[tuple[str, tuple[str, ...]], dict[str, Part]] = {}
-        for name, reading in self.readings.items():
-            for part in reading.parts:
-                by_source.setdefault((part.source, tuple(sorted(part.understood))), {})[name] = part
-        merged = []
-        for parts in by_source.values():
-            first = next(iter(parts.values()))
-            meanings = {column: _meaning(column, parts) for column in first.understood}
-            merged.append(replace(first, understood=meanings))
-        return merged
-
-    def joined(self) -> xr.Dataset:
-        """Return one checked Dataset, with the dimension `quantity`."""
-        parts = {}
-        for name, reading in self.readings.items():
-            with quantities.naming(name):
-                parts[name] = reading.joined()
-        return side_by_side(parts)
-
-
-def _by_quantity(option: str, value: Any, names: tuple[str, ...]) -> dict[str, Any]:
-    """Give each quantity its entry of a mapping, or else the one value."""
-    if not isinstance(value, Mapping) or (option == "units" and set(value) <= set(_ROLES)):
-        return dict.fromkeys(names, value)
-    for name in value:
-        check_choice(f"quantity in {option}=", name, names)
-    return {name: value.get(name) for name in names}
-
-
-def _check_found(parts: list[Part], lacking: Lacking) -> None:
-    """Refuse a variable that was passed over in some sources, and found in no other."""
-    observed = any("observation" in part.data for part in parts)
-    forecast = any(layout.has_forecasts(part.data) for part in parts)
-    for (holds, _), error in lacking.items():
-        if not (observed if holds == "observations" else forecast or observed):
-            raise error
-
-
-def _meaning(column: str, parts: Mapping[str, Part]) -> str:
-    meanings = {name: part.understood[column] for name, part in parts.items()}
-    used = {name: text for name, text in meanings.items() if not text.startswith("left out")}
-    if len(set(meanings.values())) == 1 or not used:
-        return next(iter(meanings.values()))
-    return ", ".join(f"{text} ({name})" for name, text in used.items())
-
-
 _SAMPLED_TIMES = 8
 
-
-def check_values(data: xr.Dataset) -> None:
-    """Look for infinities and clashing scales. Of lazy data, only a few times are read."""
-    names = [name for name in layout.DIMENSIONS if name in data.variables]
-    loaded = all(in_memory(data.variables[name]) for name in names)
-    if not loaded:
-        dim = "time" if "time" in data.dims else "issue_time"
-        data = data[names].isel({dim: slice(None, None, 1 + data.sizes[dim] // _SAMPLED_TIMES)})
-        data = data.isel(lead_time=[0], missing_dims="ignore").compute()
-    if any(np.isinf(data.variables[name].values).any() for name in names):
-        for part in leads.split(grids.flattened(leads.check(data))):
-            for name in names:
-                layout.values_of(part, name)  # which says where
-    if "observation" not in names or not layout.has_forecasts(data):
-        return
-    forecast, observation = data.variables[names[0]], data.variables["observation"]
-    known = forecast.notnull()
-    known = known.any("member") if "member" in known.dims else known
-    if loaded and known.any() and observation.count() and not (known & observation.notnull()).any():
-        warn(
-            "No station has both a forecast and an observation at any time, so nothing can be "
-            "trained. Check their ids, their time zones, and that 'time' is the valid time."
-        )
-    _check_scales(_sample(forecast.values), _sample(observation.values), layout.units_of(data))
-
-
-def _check_scales(forecasts: np.ndarray, observations: np.ndarray, units: str | None) -> None:
-    if not len(forecasts) or not len(observations):
-        return
-    levels = [float(np.median(values)) for values in (forecasts, observations)]
-    if only_one_is_kelvin(levels[0], levels[1], units):
-        which = ["K", "degC"] if levels[0] > levels[1] else ["degC", "K"]
-        raise DataError(
-            f"The forecasts lie near {levels[0]:.4g} and the observations near {levels[1]:.4g}, so "
-            "only one of them can be in kelvin. State the units of each, as in "
-            f"units={{'forecast': {which[0]!r}, 'observation': {which[1]!r}}}."
-        )
-    spans = [np.ptp(np.quantile(values, [0.05, 0.95])) for values in (forecasts, observations)]
-    if len(observations) >= 100 and 0 < 8 * min(spans) < max(spans):
-        warn(
-            f"The forecasts span {spans[0]:.3g} but the observations {spans[1]:.3g}, so their "
-            "units may differ, or one may be in tenths. State the units of each with units=."
-        )
-
-
-def _sample(values: np.ndarray) -> np.ndarray:
-    """Return a few thousand of the values that are not missing, from all over the array."""
-    flat = values.ravel()
-    some = (
-        flat[np.random.default_rng(0).integers(flat.size, size=5000)] if flat.size > 5000 else flat
-    )
-    known = some[~np.isnan(some)]
-    return known if len(known) >= 500 else flat[~np.isnan(flat)]
-
-
 Interpolation: TypeAlias = Literal["bilinear", "nearest"]
-_BY_STATION = {f"{role}_by_station": role for role in BY_STATION}
+_BY_STATION_KEYS = {f"{role}_by_station": role for role in STATION_COLUMN_MEANINGS}
 
 
 def read(
@@ -280,23 +131,7 @@ def read(
         positions becomes several stations, with a warning. Several quantities add `quantity` as
         the last dimension, and the coordinate `quantity_units`.
     """
-    return understand(**locals()).joined()
-
-
-def understand(source: Source, *, variable: object = None, **options: Any) -> Understood:
-    """Take the arguments of `read`, and go through the sources for each quantity."""
-    names = variable_names(variable)
-    options["source"] = items_of(source)  # a wrong path is reported before anything is read
-    for name in ("observations", "stations"):  # an iterator would serve only the first quantity
-        options[name] = None if options.get(name) is None else items_of(options[name])
-    if len(names) < 2:
-        try:
-            return Reading.of(variable=next(iter(names), None), **options)
-        except VariableError as error:
-            if names or not error.quantities:
-                raise
-            names = error.quantities
-    return Several.of(names, Reading.of, **options)
+    return parse_sources(**locals()).joined()
 
 
 def interpolate(
@@ -328,11 +163,29 @@ def interpolate(
     return read(grid, stations=stations, interpolation=interpolation, lapse_rate=lapse_rate)
 
 
+def parse_sources(
+    source: Source, *, variable: object = None, **options: Any
+) -> "Reading | MultiQuantityReading":
+    """Take the arguments of `read`, and parse the sources once for each quantity."""
+    names = _variable_names(variable)
+    options["source"] = expand_sources(source)  # a wrong path is reported before anything is read
+    for name in ("observations", "stations"):  # an iterator would serve only the first quantity
+        options[name] = None if options.get(name) is None else expand_sources(options[name])
+    if len(names) < 2:
+        try:
+            return Reading.of(variable=next(iter(names), None), **options)
+        except VariableError as error:
+            if names or not error.quantities:
+                raise
+            names = error.quantities
+    return MultiQuantityReading.of(names, **options)
+
+
 @dataclass(frozen=True)
 class Reading:
-    """Sources that have been understood, but not yet joined."""
+    """The sources of one quantity, parsed but not yet joined."""
 
-    parts: list[Part]
+    sources: list[ParsedSource]
     request: Request
     units: Units | None
     member_groups: Mapping[str, object]
@@ -351,53 +204,163 @@ class Reading:
         **options: Any,
     ) -> "Reading":
         """Take the arguments of `read`, for one variable."""
-        request = _request(observed_apart=observations is not None, **options)
+        request = _checked_request(separate_observations=observations is not None, **options)
         _check_interpolation(interpolation, lapse_rate)
-        # The stations come first, so that no grid has to be kept in memory.
-        waiting: Waiting = []
-        lists = _parts(stations, replace(request, holds="stations"), None, waiting)
-        onto = Interpolator(lists, interpolation or "bilinear", lapse_rate)
-        observed = _parts(observations, replace(request, holds="observations"), onto, waiting)
-        onto.parts = lists or [part for part in observed if "station" in part.data.coords]
-        main = _parts(source, request, onto, waiting)
-        for holds, part in read_waiting(waiting, request, [*main, *observed, *lists]):
-            (observed if holds == "observations" else main).append(part)
-        parts = [*main, *observed, *lists]
-        if (interpolation or lapse_rate is not None) and not (onto.used or request.lacking):
+        # Read the stations first: each grid is then interpolated at once, and need not be kept.
+        deferred: PendingTables = []
+        lists = _parse_argument(stations, replace(request, holds="stations"), None, deferred)
+        interpolator = Interpolator(lists, interpolation or "bilinear", lapse_rate)
+        observed = _parse_argument(
+            observations, replace(request, holds="observations"), interpolator, deferred
+        )
+        interpolator.station_sources = lists or [
+            parsed for parsed in observed if "station" in parsed.data.coords
+        ]
+        main = _parse_argument(source, request, interpolator, deferred)
+        for holds, parsed in read_deferred(deferred, request, [*main, *observed, *lists]):
+            (observed if holds == "observations" else main).append(parsed)
+        sources = [*main, *observed, *lists]
+        interpolating = interpolation or lapse_rate is not None
+        if interpolating and not (interpolator.used or request.absent_from):
+            no_grid, no_station = "grid. Leave them out.", "station. Give some with stations=."
             raise OptionError(
                 "interpolation= and lapse_rate= take a grid to stations, but there is no "
-                + ("grid. Leave them out." if onto.parts else "station. Give some with stations=.")
+                + (no_grid if interpolator.station_sources else no_station)
             )
-        return cls(parts, request, units, member_groups or {})
+        return cls(sources, request, units, member_groups or {})
 
     def joined(self) -> xr.Dataset:
         """Return one checked Dataset."""
-        _check_columns_were_found(self.parts, self.request.columns)
-        _check_stations_were_found(self.parts, self.request)
-        parts = _at_lead_times(self.parts, self.request.lead_times)
-        alike = in_common_units([part.data for part in parts], self.units)
-        parts = [replace(p, data=_checked(d)) for p, d in zip(parts, alike, strict=True)]
-        data = join(parts, self.request)
-        check_values(data)
-        return _with_groups(data, self.member_groups) if self.member_groups else data
+        _check_columns_were_found(self.sources, self.request.columns)
+        _check_stations_were_found(self.sources, self.request)
+        sources = _at_lead_times(self.sources, self.request.lead_times)
+        converted = in_common_units([parsed.data for parsed in sources], self.units)
+        sources = [
+            replace(parsed, data=_in_layout(d))
+            for parsed, d in zip(sources, converted, strict=True)
+        ]
+        data = join(sources, self.request)
+        _check_plausible(data)
+        return _with_member_groups(data, self.member_groups) if self.member_groups else data
 
 
-def _request(
+@dataclass(frozen=True)
+class MultiQuantityReading:
+    """The `Reading` of each of several quantities."""
+
+    readings: dict[str, Reading]
+
+    @classmethod
+    def of(cls, names: tuple[str, ...], **options: Any) -> "MultiQuantityReading":
+        """Parse the sources once for each name. A source may lack some of them, but not all."""
+        units = _by_quantity("units", options.pop("units", None), names)
+        rates = options.pop("lapse_rate", None)
+        if rates is not None and not isinstance(rates, Mapping):
+            raise OptionError(
+                "One lapse rate cannot suit several quantities. Say which it is for, as in "
+                f"lapse_rate={{{names[0]!r}: {rates}}}."
+            )
+        rates = _by_quantity("lapse_rate", rates, names)
+        readings: dict[str, Reading] = {}
+        absent_from: dict[str, SkippedSources] = {name: {} for name in names}
+        for name in names:
+            with quantities.naming(name):
+                readings[name] = Reading.of(
+                    variable=name,
+                    other_variables=tuple(other for other in names if other != name),
+                    absent_from=absent_from[name],
+                    units=units[name],
+                    lapse_rate=rates[name],
+                    **options,
+                )
+        for source, error in absent_from[names[0]].items():
+            if all(source in skipped for skipped in absent_from.values()):
+                raise error
+        for name, reading in readings.items():
+            _check_variable_was_found(reading.sources, absent_from[name])
+        return cls(readings)
+
+    @property
+    def sources(self) -> list[ParsedSource]:
+        """Each source once, with the meanings that its columns have for any of the quantities."""
+        by_source: dict[tuple[str, tuple[str, ...]], dict[str, ParsedSource]] = {}
+        for name, reading in self.readings.items():
+            for parsed in reading.sources:
+                identity = parsed.name, tuple(sorted(parsed.meanings))
+                by_source.setdefault(identity, {})[name] = parsed
+        merged = []
+        for sources in by_source.values():
+            first = next(iter(sources.values()))
+            meanings = {column: _combined_meaning(column, sources) for column in first.meanings}
+            merged.append(replace(first, meanings=meanings))
+        return merged
+
+    def joined(self) -> xr.Dataset:
+        """Return one checked Dataset, with the dimension `quantity`."""
+        by_quantity = {}
+        for name, reading in self.readings.items():
+            with quantities.naming(name):
+                by_quantity[name] = reading.joined()
+        return side_by_side(by_quantity)
+
+
+def _variable_names(variable: object) -> tuple[str, ...]:
+    """Check `variable=`, and return its names."""
+    if variable is None or isinstance(variable, str):
+        return () if variable is None else (variable,)
+    listed = isinstance(variable, Iterable) and not isinstance(variable, Mapping)
+    names = list(getattr(variable, "values", variable)) if listed else []  # type: ignore[call-overload]
+    if not names or not all(isinstance(name, str) and name.strip() for name in names):
+        raise OptionError(f"variable= takes a name or a list of names, not {variable!r}.")
+    if len(set(map(key, names))) < len(names):
+        raise OptionError(f"variable= names one of {listing(names)} twice. Give each once.")
+    return tuple(map(str, sorted(names) if isinstance(variable, set) else names))
+
+
+def _by_quantity(option: str, value: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    """Give each quantity its entry of a mapping, or else the one value."""
+    if not isinstance(value, Mapping) or (option == "units" and set(value) <= set(_ROLES)):
+        return dict.fromkeys(names, value)
+    for name in value:
+        check_choice(f"quantity in {option}=", name, names)
+    return {name: value.get(name) for name in names}
+
+
+def _check_variable_was_found(sources: list[ParsedSource], absent_from: SkippedSources) -> None:
+    """Refuse a variable that some sources were skipped for lacking, and that no other has."""
+    observed = any("observation" in parsed.data for parsed in sources)
+    forecast = any(layout.has_forecasts(parsed.data) for parsed in sources)
+    for (holds, _), error in absent_from.items():
+        if not (observed if holds == "observations" else forecast or observed):
+            raise error
+
+
+def _combined_meaning(column: str, sources: Mapping[str, ParsedSource]) -> str:
+    """Say what a column was taken for, by quantity if that differs."""
+    meanings = {name: parsed.meanings[column] for name, parsed in sources.items()}
+    used = {name: text for name, text in meanings.items() if not text.startswith("left out")}
+    if len(set(meanings.values())) == 1 or not used:
+        return next(iter(meanings.values()))
+    return ", ".join(f"{text} ({name})" for name, text in used.items())
+
+
+def _checked_request(
     lead_time: Any = None, columns: Columns | None = None, missing: Any = (), **options: Any
 ) -> Request:
+    """Check the options of `read` that the parsers need."""
     if columns is not None and not isinstance(columns, Mapping):
         raise OptionError(f"columns= takes a mapping such as {{'time': 'Tag'}}, not {columns!r}.")
     for role in columns or {}:
-        check_choice("name in columns=", role, [*_BY_STATION, *SPELLINGS])
+        check_choice("name in columns=", role, [*_BY_STATION_KEYS, *SPELLINGS])
     check_choice("repeated", options.get("repeated", "average"), ["average", "refuse"])
     check_flag("lazy", options.get("lazy", False))
     wanted = [] if lead_time is None else one_or_several(lead_time)
     return Request(
-        columns={role: n for role, n in (columns or {}).items() if role not in _BY_STATION},
+        columns={role: n for role, n in (columns or {}).items() if role not in _BY_STATION_KEYS},
         by_station={
-            _BY_STATION[role]: _headings(role, names)
+            _BY_STATION_KEYS[role]: _station_headings(role, names)
             for role, names in (columns or {}).items()
-            if role in _BY_STATION
+            if role in _BY_STATION_KEYS
         },
         lead_times=tuple(sorted({to_lead_time(getattr(x, "values", x)) for x in wanted})),
         missing=(missing,) if isinstance(missing, str | int | float) else tuple(missing or ()),
@@ -405,14 +368,14 @@ def _request(
     )
 
 
-def _headings(role: str, names: object) -> tuple[str, ...]:
-    found = tuple(label_text(name) for name in one_or_several(getattr(names, "values", names)))
-    if not found or not all(found):
+def _station_headings(role: str, names: object) -> tuple[str, ...]:
+    headings = tuple(label_text(name) for name in one_or_several(getattr(names, "values", names)))
+    if not headings or not all(headings):
         raise OptionError(
             f"{role!r} in columns= takes a list of headings or a pattern such as '*', "
             f"not {names!r}."
         )
-    return found
+    return headings
 
 
 def _check_interpolation(interpolation: str | None, lapse_rate: float | None) -> None:
@@ -424,82 +387,91 @@ def _check_interpolation(interpolation: str | None, lapse_rate: float | None) ->
             warn(f"lapse_rate= is per km. If {lapse_rate:g} is per m, give {1000 * lapse_rate:g}.")
 
 
-def _parts(
-    source: Source | None, request: Request, onto: Interpolator | None, waiting: Waiting
-) -> list[Part]:
-    parts, tables = [], []
-    for item in [] if source is None else items_of(source):
-        if isinstance(item, xr.Dataset) or (isinstance(item, Path) and is_labelled(item)):
-            with request.passing_over(item if isinstance(item, Path) else id(item)):
-                parts += read_labelled(item, request, onto if onto and onto.parts else None)
+def _parse_argument(
+    source: Source | None,
+    request: Request,
+    interpolator: Interpolator | None,
+    deferred: PendingTables,
+) -> list[ParsedSource]:
+    """Parse the sources of one argument of `read`. Tables may be added to `deferred` instead."""
+    sources, tables = [], []
+    for single in [] if source is None else expand_sources(source):
+        if isinstance(single, xr.Dataset) or (isinstance(single, Path) and is_array_file(single)):
+            with request.skipping_if_absent(single if isinstance(single, Path) else id(single)):
+                has_stations = interpolator and interpolator.station_sources
+                sources += read_arrays(single, request, interpolator if has_stations else None)
         else:
-            tables.append(item)
-    return parts + (read_tables(tables, request, waiting) if tables else [])
+            tables.append(single)
+    return sources + (read_tables(tables, request, deferred) if tables else [])
 
 
-def _check_columns_were_found(parts: Sequence[Part], columns: Columns) -> None:
-    """Each reader passes over a name that it lacks, since another source may have it."""
-    known = [name for part in parts for name in part.understood]
-    plain = {key(name) for name in known}
+def _check_columns_were_found(sources: Sequence[ParsedSource], columns: Columns) -> None:
+    """Refuse a name in `columns=` that no source has. One parser alone cannot know that."""
+    available = [name for parsed in sources for name in parsed.meanings]
+    keys = {key(name) for name in available}
     for role, wanted in columns.items():
         for name in [wanted] if isinstance(wanted, str) else wanted:
-            if key(name) not in plain and not set(str(name)) & set("*?["):
+            if key(name) not in keys and not set(str(name)) & set("*?["):
                 raise DataError(
-                    f"There is no column {name!r} for the {role}.{suggestion(name, known)} "
-                    f"Choose from {listing(dict.fromkeys(known), 20)}."
+                    f"There is no column {name!r} for the {role}.{suggestion(name, available)} "
+                    f"Choose from {listing(dict.fromkeys(available), 20)}."
                 )
 
 
-def _check_stations_were_found(parts: Sequence[Part], request: Request) -> None:
+def _check_stations_were_found(sources: Sequence[ParsedSource], request: Request) -> None:
     for role, names in request.by_station.items():
-        meanings = [entry for part in parts for entry in part.understood.items()]
-        found = [name for name, meaning in meanings if meaning.startswith(BY_STATION[role])]
-        for name in (name for name in names if not columns_called(name, found)):
-            known = dict.fromkeys(column for column, _ in meanings)
+        meanings = [entry for parsed in sources for entry in parsed.meanings.items()]
+        station_columns = [
+            name for name, meaning in meanings if meaning.startswith(STATION_COLUMN_MEANINGS[role])
+        ]
+        for name in (name for name in names if not columns_called(name, station_columns)):
+            available = dict.fromkeys(column for column, _ in meanings)
             raise DataError(
                 f"No table has a station's {role}s under the heading {name!r}. Such a table has "
                 f"times, and no column of ids or positions. Correct '{role}_by_station' in "
-                f"columns=, or leave it out. The columns are {listing(known, 20)}."
+                f"columns=, or leave it out. The columns are {listing(available, 20)}."
             )
 
 
-def _at_lead_times(parts: Sequence[Part], wanted: tuple[np.timedelta64, ...]) -> list[Part]:
-    """Drop the parts that are for other lead times, and state the one that was asked for."""
+def _at_lead_times(
+    sources: Sequence[ParsedSource], wanted: tuple[np.timedelta64, ...]
+) -> list[ParsedSource]:
+    """Drop the sources for other lead times, and give the wanted one to those without any."""
     if not wanted:
-        return list(parts)
-    kept, found = [], set()
-    forecasting = any(layout.has_forecasts(part.data) for part in parts)
-    for part in parts:
-        data = part.data
+        return list(sources)
+    selected, available = [], set()
+    forecasting = any(layout.has_forecasts(parsed.data) for parsed in sources)
+    for parsed in sources:
+        data = parsed.data
         if "lead_time" in data.variables:
-            own = set(np.ravel(data.lead_time.values))
+            lead_times = set(np.ravel(data.lead_time.values))
             if layout.has_forecasts(data) or not forecasting:
-                found |= own
-            if own.isdisjoint(wanted):
+                available |= lead_times
+            if lead_times.isdisjoint(wanted):
                 continue
         elif layout.has_forecasts(data) or ("observation" in data and not forecasting):
             if len(wanted) > 1:
-                raise DataError(f"{part.source} has no lead times to choose from. State just one.")
+                raise DataError(f"{parsed.name} has no lead times to choose from. State just one.")
             data = data.assign_coords(lead_time=wanted[0])
-            found.add(wanted[0])
-        kept.append(replace(part, data=data))
-    if found and (absent := [lead for lead in wanted if lead not in found]):
-        have = "The lead time of the data is" if len(absent) == len(wanted) else "The data have"
+            available.add(wanted[0])
+        selected.append(replace(parsed, data=data))
+    if available and (absent := [lead for lead in wanted if lead not in available]):
+        opening = "The lead time of the data is" if len(absent) == len(wanted) else "The data have"
         raise DataError(
-            f"{have} {', '.join(map(show_lead_time, sorted(found)))}, not "
+            f"{opening} {', '.join(map(show_lead_time, sorted(available)))}, not "
             f"{show_lead_time(absent[0])}. Correct lead_time=, or leave it out."
         )
-    return kept
+    return selected
 
 
-def _checked(data: xr.Dataset) -> xr.Dataset:
+def _in_layout(data: xr.Dataset) -> xr.Dataset:
     if not any(name in data.variables for name in layout.DIMENSIONS):
         return layout.with_labels(data)
     data = leads.check(data)
     return data if leads.several(data) or layout.grid_of(data) else layout.expanded(data)
 
 
-def _with_groups(data: xr.Dataset, groups: Mapping[str, object]) -> xr.Dataset:
+def _with_member_groups(data: xr.Dataset, groups: Mapping[str, object]) -> xr.Dataset:
     members = list(data.member.values) if "member" in data.dims else []
     by_label = {label_text(member): str(group) for member, group in groups.items()}
     if unknown := [member for member in by_label if member not in members]:
@@ -508,3 +480,64 @@ def _with_groups(data: xr.Dataset, groups: Mapping[str, object]) -> xr.Dataset:
             f"Their members are {listing(members, 20) or 'none'}."
         )
     return data.assign_coords(member_group=("member", [by_label.get(m, "") for m in members]))
+
+
+def _check_plausible(data: xr.Dataset) -> None:
+    """Look for infinities and clashing scales. Of lazy data, only a few times are read."""
+    names = [name for name in layout.DIMENSIONS if name in data.variables]
+    loaded = all(in_memory(data.variables[name]) for name in names)
+    if not loaded:
+        dim = "time" if "time" in data.dims else "issue_time"
+        data = data[names].isel({dim: slice(None, None, 1 + data.sizes[dim] // _SAMPLED_TIMES)})
+        data = data.isel(lead_time=[0], missing_dims="ignore").compute()
+    if any(np.isinf(data.variables[name].values).any() for name in names):
+        for one_lead_time in leads.split(grids.flattened(leads.check(data))):
+            for name in names:
+                layout.values_of(one_lead_time, name)  # raises an error that says where
+    if "observation" not in names or not layout.has_forecasts(data):
+        return
+    forecast, observation = data.variables[names[0]], data.variables["observation"]
+    has_forecast = forecast.notnull()
+    has_forecast = has_forecast.any("member") if "member" in has_forecast.dims else has_forecast
+    if (
+        loaded
+        and has_forecast.any()
+        and observation.count()
+        and not (has_forecast & observation.notnull()).any()
+    ):
+        warn(
+            "No station has both a forecast and an observation at any time, so nothing can be "
+            "trained. Check their ids, their time zones, and that 'time' is the valid time."
+        )
+    _check_scales(
+        _sample_values(forecast.values), _sample_values(observation.values), layout.units_of(data)
+    )
+
+
+def _check_scales(forecasts: np.ndarray, observations: np.ndarray, units: str | None) -> None:
+    if not len(forecasts) or not len(observations):
+        return
+    medians = [float(np.median(values)) for values in (forecasts, observations)]
+    if only_one_is_kelvin(medians[0], medians[1], units):
+        likely_units = ["K", "degC"] if medians[0] > medians[1] else ["degC", "K"]
+        raise DataError(
+            f"The forecasts lie near {medians[0]:.4g} and the observations near {medians[1]:.4g}, "
+            "so only one of them can be in kelvin. State the units of each, as in "
+            f"units={{'forecast': {likely_units[0]!r}, 'observation': {likely_units[1]!r}}}."
+        )
+    spans = [np.ptp(np.quantile(values, [0.05, 0.95])) for values in (forecasts, observations)]
+    if len(observations) >= 100 and 0 < 8 * min(spans) < max(spans):
+        warn(
+            f"The forecasts span {spans[0]:.3g} but the observations {spans[1]:.3g}, so their "
+            "units may differ, or one may be in tenths. State the units of each with units=."
+        )
+
+
+def _sample_values(values: np.ndarray) -> np.ndarray:
+    """Return a few thousand of the values that are not missing, from all over the array."""
+    flat = values.ravel()
+    drawn = (
+        flat[np.random.default_rng(0).integers(flat.size, size=5000)] if flat.size > 5000 else flat
+    )
+    present = drawn[~np.isnan(drawn)]
+    return present if len(present) >= 500 else flat[~np.isnan(flat)]

@@ -1,4 +1,8 @@
-"""What the readers are told, and what each of them hands back to be joined."""
+"""What the parsers of tables and arrays take and return.
+
+They take a `Request` and one source, as `expand_sources` gives them, and return a
+`ParsedSource`.
+"""
 
 import glob
 import os
@@ -17,16 +21,25 @@ from spatialpp.data.spelling import as_labels
 from spatialpp.errors import DataError, FileError
 from spatialpp.io.files import PathLike, usable_path
 
-Holds = Literal["anything", "observations", "stations"]
+SourceKind = Literal["anything", "observations", "stations"]
 
 MISSING_NUMBERS = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -32767, -32768)
 SMALLEST_FILL = 1e19  # NetCDF fills with 9.97e36, CMIP with 1e20, and others with 1e30
 UNLABELLED = "station, numbered from 0"
-"""What `Part.understood` says of stations that have no id, name or position."""
+"""What `ParsedSource.meanings` says of stations that have no id, name or position."""
 NO_ID = "1"
 """The label of a lone station that has none of its own."""
-BY_STATION = {"forecast": "forecasts at a station", "observation": "observations at a station"}
-"""What `Part.understood` says of a column whose heading is a station's id."""
+STATION_COLUMN_MEANINGS = {
+    "forecast": "forecasts at a station",
+    "observation": "observations at a station",
+}
+"""What `ParsedSource.meanings` says of a column whose heading is a station's id."""
+
+SkippedSources = dict[tuple[SourceKind, Hashable], "VariableError"]
+
+_GivenSource: TypeAlias = PathLike | pd.DataFrame | xr.Dataset | xr.DataArray
+Source: TypeAlias = _GivenSource | Sequence[_GivenSource]
+SingleSource: TypeAlias = Path | pd.DataFrame | xr.Dataset
 
 
 class VariableError(DataError):
@@ -40,22 +53,29 @@ class VariableError(DataError):
         self.quantities = tuple(quantities)
 
 
-Lacking = dict[tuple[Holds, Hashable], VariableError]
-
-
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """The options of `read`, checked. `holds` says which argument the source was given as.
+    """The options of `read`, checked. Those that are not listed are as they are there.
 
-    If `others` are read beside the variable, `lacking` collects the sources that do not have it.
-    `by_station` has the user's headings of a table with a column for each station, under
-    'forecast' or 'observation'. `observed_apart` says whether `observations=` was given.
+    Attributes
+    ----------
+    holds
+        Which argument of `read` the source was given as: "anything" is the first.
+    by_station
+        The user's headings of a table with a column for each station, under "forecast" or
+        "observation".
+    separate_observations
+        Whether `observations=` was given.
+    other_variables
+        The variables that are read beside `variable`, each with a request of its own.
+    absent_from
+        The error for each source that was skipped because it lacks `variable`.
     """
 
-    holds: Holds = "anything"
+    holds: SourceKind = "anything"
     columns: Mapping[str, str | Sequence[str]] = field(default_factory=dict)
     by_station: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    observed_apart: bool = False
+    separate_observations: bool = False
     lead_times: tuple[np.timedelta64, ...] = ()
     missing: tuple[str | float, ...] = ()
     date_format: str | None = None
@@ -65,22 +85,22 @@ class Request:
     vertical_level: float | str | None = None
     repeated: Literal["average", "refuse"] = "average"
     lazy: bool = False
-    others: tuple[str, ...] = ()
-    lacking: Lacking = field(default_factory=dict)
+    other_variables: tuple[str, ...] = ()
+    absent_from: SkippedSources = field(default_factory=dict)
 
     @contextmanager
-    def passing_over(self, source: Hashable) -> Iterator[None]:
-        """Note a source that lacks the variable and go on, if it may be there for another."""
+    def skipping_if_absent(self, source: Hashable) -> Iterator[None]:
+        """Skip and record a source that lacks the variable, if it may serve for another."""
         try:
             yield
         except VariableError as error:
-            if not self.others:
+            if not self.other_variables:
                 raise
-            self.lacking[self.holds, source] = error
+            self.absent_from[self.holds, source] = error
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class ParsedSource:
     """Forecasts, observations, both, or a list of stations, under the layout's names.
 
     Attributes
@@ -88,20 +108,20 @@ class Part:
     data
         On (time, station), on (issue_time, lead_time, station), or on station alone. A grid's
         dimensions may stand in place of station.
-    source
+    name
         What messages call it, such as the file's name.
-    understood
+    meanings
         What each of the source's columns or variables was taken for, in a few words.
     """
 
     data: xr.Dataset
-    source: str
-    understood: dict[str, str]
+    name: str
+    meanings: dict[str, str]
 
     @property
     def ids(self) -> list[str]:
         """The labels of its stations, except those that were made up for want of any."""
-        meanings = self.understood.values()
+        meanings = self.meanings.values()
         if "station" not in self.data.coords or UNLABELLED in meanings:
             return []
         labels = np.ravel(as_labels(self.data.station.values)).tolist()
@@ -110,53 +130,63 @@ class Part:
 
 
 def is_by_station(meaning: str) -> bool:
-    """Whether an entry of `Part.understood` is that of one station's column."""
-    return meaning.startswith(tuple(BY_STATION.values()))
+    """Whether an entry of `ParsedSource.meanings` is that of one station's column."""
+    return meaning.startswith(tuple(STATION_COLUMN_MEANINGS.values()))
 
 
-_One: TypeAlias = PathLike | pd.DataFrame | xr.Dataset | xr.DataArray
-Source: TypeAlias = _One | Sequence[_One]
-Item: TypeAlias = Path | pd.DataFrame | xr.Dataset
-
-
-def items_of(source: Source) -> list[Item]:
+def expand_sources(source: Source) -> list[SingleSource]:
     """Expand lists and globs. A file that is named twice comes once."""
-    several = not isinstance(source, str | os.PathLike | pd.DataFrame | xr.Dataset | xr.DataArray)
-    if several and not (isinstance(source, list | tuple | set) or hasattr(source, "__next__")):
+    is_collection = not isinstance(
+        source, str | os.PathLike | pd.DataFrame | xr.Dataset | xr.DataArray
+    )
+    if is_collection and not (
+        isinstance(source, list | tuple | set) or hasattr(source, "__next__")
+    ):
         raise DataError(
             f"Cannot read a {type(source).__name__}. Give a path, a glob, a DataFrame, "
             "a Dataset or a DataArray, or a list of them."
         )
-    found: dict[object, Item] = {}
-    for entry in source if several else [source]:  # type: ignore[union-attr]
-        for item in _expanded(entry):
-            found.setdefault(item.resolve() if isinstance(item, Path) else id(item), item)
-    if not found:
+    unique: dict[object, SingleSource] = {}
+    for entry in source if is_collection else [source]:  # type: ignore[union-attr]
+        for single in _expand(entry):
+            unique.setdefault(single.resolve() if isinstance(single, Path) else id(single), single)
+    if not unique:
         raise DataError("The list of sources is empty. Check how it was made.")
-    return [item for item in found.values() if not _is_index(item, found)]
-
-
-def _is_index(item: Item, others: Container[object]) -> bool:
-    """Whether a glob has caught the index that cfgrib or wgrib2 left beside a GRIB file."""
-    if not isinstance(item, Path) or item.suffix != ".idx":
-        return False
-    stems = item.stem, Path(item.stem).stem
-    return any((item.parent / stem).resolve() in others for stem in stems)
+    return [single for single in unique.values() if not _is_grib_index(single, unique)]
 
 
 def paths_of(source: Source) -> list[Path]:
     """Return every file and folder that reading `source` would open."""
-    return [item for item in items_of(source) if isinstance(item, Path)]
+    return [single for single in expand_sources(source) if isinstance(single, Path)]
 
 
-def _expanded(entry: object) -> Sequence[Item]:
+def is_zarr_folder(path: Path) -> bool:
+    """Whether a folder holds a Zarr group."""
+    return any((path / name).is_file() for name in (".zgroup", "zarr.json"))
+
+
+def in_natural_order(name: str) -> str:
+    """Return the key that sorts member2 before member10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
+
+
+def _is_grib_index(single: SingleSource, paths: Container[object]) -> bool:
+    """Whether a glob has caught the index that cfgrib or wgrib2 left beside a GRIB file."""
+    if not isinstance(single, Path) or single.suffix != ".idx":
+        return False
+    stems = single.stem, Path(single.stem).stem
+    return any((single.parent / stem).resolve() in paths for stem in stems)
+
+
+def _expand(entry: object) -> Sequence[SingleSource]:
+    """Return what one entry stands for: a table, a Dataset, or the files that match a glob."""
     if isinstance(entry, pd.DataFrame | xr.Dataset):
         return [entry]
     if isinstance(entry, xr.DataArray):
         named = entry.name is not None and entry.name not in entry.coords
         return [entry.to_dataset(name=str(entry.name) if named else "values")]
     if not isinstance(entry, str | os.PathLike):
-        return items_of(entry)  # type: ignore[arg-type]
+        return expand_sources(entry)  # type: ignore[arg-type]
     if "://" in str(entry):
         raise FileError(f"{entry} is an address. Download it, and give the path of the file.")
     if not str(entry):
@@ -175,11 +205,6 @@ def _expanded(entry: object) -> Sequence[Item]:
     return matches
 
 
-def is_zarr_folder(path: Path) -> bool:
-    """Whether a folder holds a Zarr group."""
-    return any((path / name).is_file() for name in (".zgroup", "zarr.json"))
-
-
 def _without_containers(matches: list[Path]) -> list[Path]:
     """Drop the folders whose files were matched too, and the insides of Zarr stores."""
     stores = {path for path in matches if path.is_dir() and is_zarr_folder(path)}
@@ -190,8 +215,3 @@ def _without_containers(matches: list[Path]) -> list[Path]:
         for path in outside
         if path not in containers and (not path.is_dir() or any(path.iterdir()))
     ]
-
-
-def in_natural_order(name: str) -> str:
-    """Return the key that sorts member2 before member10."""
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)

@@ -38,82 +38,14 @@ _ATTRIBUTES: dict[str, dict[str, str]] = {
 _ASSUMED_UNITS = {"x": "km", "y": "km", "altitude": "m"}
 _TIME_ENCODING = {"units": "seconds since 1970-01-01", "calendar": "standard", "dtype": "float64"}
 
-
-def grid_mapping(data: xr.Dataset) -> dict[str, str]:
-    """Return the attribute that names the projection's variable, if there is one."""
-    found = [name for name, values in data.coords.items() if "grid_mapping_name" in values.attrs]
-    return {"grid_mapping": str(found[0])} if found else {}
-
-
-def described(data: xr.Dataset, title: str) -> xr.Dataset:
-    """Return a copy with the attributes and the encodings that other programs expect."""
-    if "lead_time" in data.coords:
-        if "issue_time" not in data.coords:
-            data = data.assign_coords(issue_time=data.time - data.lead_time)
-        hours = data.variables["lead_time"].to_base_variable() / np.timedelta64(1, "h")
-        data = data.assign_coords(lead_time=hours)
-    data = data.copy().drop_encoding()
-    for name, coordinate in data.coords.variables.items():
-        assumed: dict[Any, Any] = {"units": _ASSUMED_UNITS[name]} if name in _ASSUMED_UNITS else {}
-        variable = data.variables[name]
-        variable.attrs = assumed | coordinate.attrs | _ATTRIBUTES.get(str(name), {})
-        variable.attrs.pop("bounds", None)  # the variable that it names is not carried along
-        if name in ("x", "y"):  # a rotated grid's axes keep their own standard names
-            variable.attrs |= {k: v for k, v in coordinate.attrs.items() if k != "bounds"}
-        if variable.dtype.kind == "M":
-            variable.encoding = dict(_TIME_ENCODING)
-        if variable.dtype.kind in "fM" and not variable.isnull().any():
-            variable.encoding["_FillValue"] = None
-    for name, values in data.data_vars.items():
-        if not str(name).startswith("group_"):
-            values.encoding |= grid_mapping(data)
-    data.attrs = {
-        "Conventions": "CF-1.10",
-        "title": title,
-        "source": f"spatialpp {__version__}",
-        **{name: value for name, value in data.attrs.items() if name != "units"},
-    }
-    return data
-
-
+# Text that a spreadsheet would run as a formula, or turn into a number or a date.
 _FORMULA = r"\s*[=+\-@＝＋－＠].*|[\t\r\n'].*"  # noqa: RUF001  Full-width signs start formulas too.
 _NUMBER_OR_DATE = r"[\s(]*[\d.,][\d\s.,:/%)eE+-]*|(?i:true|false)"
-_WORD = r"(?i:(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*|[ap]m)|[$€£]"
-_NAMED = rf"(?=.*\d)[\d\s.,:/-]*({_WORD})[\d\s.,:/-]*|#.*"
-_UNSAFE = re.compile(f"{_FORMULA}|{_NUMBER_OR_DATE}|{_NAMED}", re.DOTALL)
+_DATE_OR_CURRENCY = r"(?i:(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*|[ap]m)|[$€£]"
+_WORDED_VALUE = rf"(?=.*\d)[\d\s.,:/-]*({_DATE_OR_CURRENCY})[\d\s.,:/-]*|#.*"
+_UNSAFE = re.compile(f"{_FORMULA}|{_NUMBER_OR_DATE}|{_WORDED_VALUE}", re.DOTALL)
 
-
-def as_text(text: str) -> str:
-    """Put an apostrophe before text that would be taken for a formula, a number or a date."""
-    return f"'{text}" if _UNSAFE.fullmatch(text) else text
-
-
-def write_csv(table: pd.DataFrame | Iterable[pd.DataFrame], path: PathLike) -> None:
-    """Write a table, or its rows in pieces, whole or not at all.
-
-    The file starts with the byte-order mark that tells Excel it is UTF-8.
-    """
-    with (
-        replacing(path) as temporary,
-        temporary.open("w", encoding="utf-8-sig", newline="") as file,
-    ):
-        for number, piece in enumerate([table] if isinstance(table, pd.DataFrame) else table):
-            header = [as_text(str(name)) for name in piece.columns] if number == 0 else False
-            _safe(piece.set_axis(range(piece.shape[1]), axis=1)).to_csv(
-                file, index=False, header=header
-            )
-
-
-def _safe(table: pd.DataFrame) -> pd.DataFrame:
-    for name in table.select_dtypes(exclude=["number", "bool", "datetime", "timedelta"]):
-        table[name] = table[name].astype("category").cat.rename_categories(as_text)
-    for name in table.select_dtypes("datetime"):  # each time is then formatted only once
-        codes, times = pd.factorize(table[name])
-        table[name] = pd.Categorical.from_codes(codes, times.strftime("%Y-%m-%d %H:%M:%S"))
-    return table
-
-
-_NOT_WRITTEN = (".xlsx", ".xls", ".parquet", ".zarr", ".json", ".tsv", ".txt", ".gz", ".grib")
+_REFUSED_SUFFIXES = (".xlsx", ".xls", ".parquet", ".zarr", ".json", ".tsv", ".txt", ".gz", ".grib")
 
 
 @runtime_checkable
@@ -126,14 +58,6 @@ class Blocks(Protocol):
 
     def pieces(self) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
         """Yield each piece after its place in the whole."""
-
-
-def is_csv(path: PathLike) -> bool:
-    """Tell CSV from NetCDF by the name, and refuse a name that promises something else."""
-    suffix = Path(path).suffix.lower()
-    if suffix in _NOT_WRITTEN:
-        raise OptionError(f"{path} would not be a {suffix} file. End its name in .nc or .csv.")
-    return suffix == ".csv"
 
 
 def write_fields(
@@ -189,7 +113,46 @@ def write_summary(summary: xr.Dataset, path: PathLike) -> None:
         _check_stations(summary)
         write_csv(_rows_of_summary(summary), path)
     else:
-        write_netcdf(described(summary, "Calibrated quantiles and probabilities"), path)
+        write_netcdf(_with_cf_attributes(summary, "Calibrated quantiles and probabilities"), path)
+
+
+def write_csv(table: pd.DataFrame | Iterable[pd.DataFrame], path: PathLike) -> None:
+    """Write a table, or its rows in pieces, whole or not at all.
+
+    The file starts with the byte-order mark that tells Excel it is UTF-8.
+    """
+    with (
+        replacing(path) as temporary,
+        temporary.open("w", encoding="utf-8-sig", newline="") as file,
+    ):
+        for number, piece in enumerate([table] if isinstance(table, pd.DataFrame) else table):
+            header = [as_text(str(name)) for name in piece.columns] if number == 0 else False
+            _for_spreadsheets(piece.set_axis(range(piece.shape[1]), axis=1)).to_csv(
+                file, index=False, header=header
+            )
+
+
+def is_csv(path: PathLike) -> bool:
+    """Tell CSV from NetCDF by the name, and refuse a name that promises something else."""
+    suffix = Path(path).suffix.lower()
+    if suffix in _REFUSED_SUFFIXES:
+        raise OptionError(f"{path} would not be a {suffix} file. End its name in .nc or .csv.")
+    return suffix == ".csv"
+
+
+def as_text(text: str) -> str:
+    """Put an apostrophe before text that would be taken for a formula, a number or a date."""
+    return f"'{text}" if _UNSAFE.fullmatch(text) else text
+
+
+def _for_spreadsheets(table: pd.DataFrame) -> pd.DataFrame:
+    """Protect a table's text from spreadsheets, and write its times in one format."""
+    for name in table.select_dtypes(exclude=["number", "bool", "datetime", "timedelta"]):
+        table[name] = table[name].astype("category").cat.rename_categories(as_text)
+    for name in table.select_dtypes("datetime"):  # each time is then formatted only once
+        codes, times = pd.factorize(table[name])
+        table[name] = pd.Categorical.from_codes(codes, times.strftime("%Y-%m-%d %H:%M:%S"))
+    return table
 
 
 def _write_netcdf(
@@ -206,11 +169,11 @@ def _write_netcdf(
         labels = summary.merge(
             labels, compat="override", join="exact", combine_attrs="no_conflicts"
         )
-    labels = described(labels, "Calibrated forecast fields")
+    labels = _with_cf_attributes(labels, "Calibrated forecast fields")
     attributes = {"long_name": "calibrated forecast field", **template.attrs}
-    if "quantity" not in template.dims:  # or else `quantity_units` has them
+    if "quantity" not in template.dims:  # several have theirs in `quantity_units`
         attributes.setdefault("units", str(np.asarray(_units(template.coords))) or "unknown")
-    attributes |= grid_mapping(labels)
+    attributes |= _grid_mapping(labels)
     attributes["coordinates"] = " ".join(
         str(name)
         for name, coordinate in labels.coords.items()
@@ -234,12 +197,49 @@ def _write_netcdf(
                 variable[place] = values
 
 
+def _with_cf_attributes(data: xr.Dataset, title: str) -> xr.Dataset:
+    """Return a copy with the attributes and the encodings that other programs expect."""
+    if "lead_time" in data.coords:
+        if "issue_time" not in data.coords:
+            data = data.assign_coords(issue_time=data.time - data.lead_time)
+        hours = data.variables["lead_time"].to_base_variable() / np.timedelta64(1, "h")
+        data = data.assign_coords(lead_time=hours)
+    data = data.copy().drop_encoding()
+    for name, coordinate in data.coords.variables.items():
+        assumed: dict[Any, Any] = {"units": _ASSUMED_UNITS[name]} if name in _ASSUMED_UNITS else {}
+        variable = data.variables[name]
+        variable.attrs = assumed | coordinate.attrs | _ATTRIBUTES.get(str(name), {})
+        variable.attrs.pop("bounds", None)  # the variable that it names is not carried along
+        if name in ("x", "y"):  # a rotated grid's axes keep their own standard names
+            variable.attrs |= {k: v for k, v in coordinate.attrs.items() if k != "bounds"}
+        if variable.dtype.kind == "M":
+            variable.encoding = dict(_TIME_ENCODING)
+        if variable.dtype.kind in "fM" and not variable.isnull().any():
+            variable.encoding["_FillValue"] = None
+    for name, values in data.data_vars.items():
+        if not str(name).startswith("group_"):
+            values.encoding |= _grid_mapping(data)
+    data.attrs = {
+        "Conventions": "CF-1.10",
+        "title": title,
+        "source": f"spatialpp {__version__}",
+        **{name: value for name, value in data.attrs.items() if name != "units"},
+    }
+    return data
+
+
+def _grid_mapping(data: xr.Dataset) -> dict[str, str]:
+    """Return the attribute that names the projection's variable, if there is one."""
+    names = [name for name, values in data.coords.items() if "grid_mapping_name" in values.attrs]
+    return {"grid_mapping": str(names[0])} if names else {}
+
+
 def _check_stations(data: xr.Dataset | xr.DataArray) -> None:
     if "station" not in data.coords:
         raise OptionError("CSV is for stations, but these data lie on a grid. Write NetCDF (.nc).")
 
 
-def _times(table: pd.DataFrame) -> dict[str, Any]:
+def _time_columns(table: pd.DataFrame) -> dict[str, Any]:
     columns = {name: table[name] for name in TIMES[:2] if name in table}
     if "lead_time" in table:
         columns["issue_time"] = table["time"] - table["lead_time"]
@@ -257,7 +257,7 @@ def _rows_of_fields(fields: xr.DataArray, start: int) -> pd.DataFrame:
     fields = fields.assign_coords(sample=start + np.arange(len(fields))).transpose(..., "station")
     rows = fields.isel(station=0, drop=True).to_dataframe("first").reset_index()
     values = pd.DataFrame(fields.values.reshape(len(rows), -1), columns=fields.station.values)
-    labels = {"sample": rows["sample"], **_times(rows)}
+    labels = {"sample": rows["sample"], **_time_columns(rows)}
     if "quantity" in rows:
         labels |= {"quantity": rows["quantity"], "units": fields.attrs.get("units", _units(rows))}
     return pd.concat([pd.DataFrame(labels), values], axis=1)
@@ -268,13 +268,13 @@ def _rows_of_summary(summary: xr.Dataset) -> pd.DataFrame:
     for name, values in summary.data_vars.items():
         rows = values.expand_dims("row").to_dataframe("value").reset_index()
         product = str(name).removeprefix("group_").removeprefix("forecast_").removesuffix("s")
-        if "quantity" in values.dims and "threshold" in values.dims:  # each may have its own
+        if "quantity" in values.dims and "threshold" in values.dims:  # thresholds vary by quantity
             rows = rows[rows.groupby(["quantity", "threshold"])["value"].transform("count") > 0]
         labels: dict[str, Any] = {"quantity": ""} if "quantity" in rows else {}
         labels |= {"station": "", "group": "", "statistic": "station", "stations": None}
         options = {"product": product, "level": np.nan, "threshold": np.nan, "value": np.nan}
-        own = {key: rows.get(key, blank) for key, blank in (labels | options).items()}
+        columns = {key: rows.get(key, blank) for key, blank in (labels | options).items()}
         stated = values.attrs.get("units")
         units = "" if stated == "1" else stated or _units(rows)
-        tables.append(pd.DataFrame(_times(rows) | own | {"units": units}))
+        tables.append(pd.DataFrame(_time_columns(rows) | columns | {"units": units}))
     return pd.concat(tables, ignore_index=True).astype({"stations": "Int64"})

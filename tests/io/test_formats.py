@@ -47,7 +47,7 @@ from sample_formats import (
 
 import spatialpp as spp
 from spatialpp.data.units import plain_units
-from spatialpp.io.formats.detect import contents
+from spatialpp.io.formats.detect import tables_in
 from spatialpp.io.request import Request
 
 
@@ -71,7 +71,7 @@ def read(path, **options):
 
 
 def cells(path, **options):
-    (frame,) = contents(path, Request(**options))
+    (frame,) = tables_in(path, Request(**options))
     return frame.cells
 
 
@@ -91,7 +91,7 @@ def test_damaged_bytes_give_our_own_error_or_a_table(kind, save):
         damaged = bytes(changes.get(k, byte) for k, byte in enumerate(raw))[:end]
         with contextlib.suppress(spp.SpatialppError), warnings.catch_warnings():
             warnings.simplefilter("ignore", spp.SpatialppWarning)
-            assert contents(save(damaged), Request(variable="TT_TU" if "dwd" in kind else "T2m"))
+            assert tables_in(save(damaged), Request(variable="TT_TU" if "dwd" in kind else "T2m"))
 
     check()
 
@@ -101,7 +101,7 @@ def test_a_file_that_is_cut_off_is_never_read_as_a_shorter_table(kind, save):
     raw = SAME[kind]()
     for end in (1024, 1100) if kind == "tar" else (len(raw) // 2, len(raw) * 3 // 4):
         with pytest.raises(spp.FileError, match="copied whole"):
-            contents(save(raw[:end]), Request())
+            tables_in(save(raw[:end]), Request())
 
 
 def test_a_folder_reads_as_its_files(save, clean):
@@ -204,7 +204,7 @@ def test_r_classes_become_times_durations_and_gaps(save):
         "ens.1": [0.0, 1.0],
         "ens.2": [2.0, 3.0],
     }
-    (frame,) = contents(path, Request())
+    (frame,) = tables_in(path, Request())
     assert frame.cells.to_csv() == pd.DataFrame(expected).to_csv()
     assert frame.units == {"ens.1": "K", "ens.2": "K"}
 
@@ -372,7 +372,7 @@ BOMBS = {
 def test_what_unpacks_hugely_is_refused_with_its_size(kind, save, monkeypatch):
     monkeypatch.setenv("SPATIALPP_MEMORY", "10MB")
     with pytest.raises(spp.DataError, match=r"\d [MG]B or more unpacked.*only 10 MB.*split it"):
-        contents(save(BOMBS[kind]()), Request())
+        tables_in(save(BOMBS[kind]()), Request())
 
 
 @pytest.mark.parametrize(
@@ -403,4 +403,4 @@ def test_a_missing_extra_is_named(kind, module, extra, save, monkeypatch):
     path = save(SAME[kind]())
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(spp.MissingExtraError, match=rf"pip install.*spatialpp\[{extra}\]"):
-        contents(path, Request())
+        tables_in(path, Request())

@@ -1,4 +1,9 @@
-"""Read NetCDF, Zarr, GRIB and xarray objects, as CF, IMPROVER, cfgrib and EUPPBench name them."""
+"""Read NetCDF, Zarr, GRIB and xarray objects, as CF, IMPROVER, cfgrib and EUPPBench name them.
+
+`open_files` opens a file, and its variables go into an `ArraySource`. They are then given their
+roles in turn: the values, level and members in `variables`, the times in `time_axes`, and the grid
+or the stations in `space_axes`.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,49 +12,49 @@ from pathlib import Path
 import xarray as xr
 
 from spatialpp.errors import needing
-from spatialpp.io.arrays.open_files import is_labelled as is_labelled
-from spatialpp.io.arrays.open_files import left_open, opened, unpacked
-from spatialpp.io.arrays.source import ROLES as ROLES
-from spatialpp.io.arrays.source import Draft, finished, in_chunks
-from spatialpp.io.arrays.space_axes import name_grid, name_stations
-from spatialpp.io.arrays.time_axes import name_times
-from spatialpp.io.arrays.variables import choose_level, choose_values, name_members
-from spatialpp.io.request import Part, Request
+from spatialpp.io.arrays.open_files import apply_packing, open_arrays, open_for_later
+from spatialpp.io.arrays.source import ArraySource, in_chunks, to_dataset
+from spatialpp.io.arrays.space_axes import assign_grid, assign_stations
+from spatialpp.io.arrays.time_axes import assign_times
+from spatialpp.io.arrays.variables import assign_members, choose_level, choose_values
+from spatialpp.io.request import ParsedSource, Request
 
-Reduction = Callable[[xr.Dataset, str], xr.Dataset]
+_ToStations = Callable[[xr.Dataset, str], xr.Dataset]
 
 
-def read_labelled(
-    source: Path | xr.Dataset, request: Request, to_stations: Reduction | None = None
-) -> list[Part]:
+def read_arrays(
+    source: Path | xr.Dataset, request: Request, to_stations: _ToStations | None = None
+) -> list[ParsedSource]:
     """Read one source. A file is loaded unless the request is lazy. A lazy Dataset stays so.
 
-    If it has none of the lead times that were asked for, the part holds only those that it has.
+    If it has none of the lead times that were asked for, the result holds only those that it has.
     A grid goes through `to_stations` before it is loaded, so it need not fit into memory.
     """
     if isinstance(source, xr.Dataset):
-        return [_part(Draft(unpacked(source), "the Dataset", request), to_stations, load=False)]
-    with opened(source, request) as (pieces, remaining):
-        if request.lazy and (later := left_open(source)) is not None:
+        variables = ArraySource(apply_packing(source), "the Dataset", request)
+        return [_parse(variables, to_stations, load=False)]
+    with open_arrays(source, request) as (pieces, remaining):
+        if request.lazy and (on_disk := open_for_later(source)) is not None:
             needing("dask", "dask", "lazy=True")
-            part = _part(Draft(later, str(source), request), to_stations, load=False)
-            return [replace(part, data=in_chunks(part.data))]
-        return [_part(Draft(p, str(source), remaining), to_stations, load=True) for p in pieces]
+            parsed = _parse(ArraySource(on_disk, str(source), request), to_stations, load=False)
+            return [replace(parsed, data=in_chunks(parsed.data))]
+        return [
+            _parse(ArraySource(p, str(source), remaining), to_stations, load=True) for p in pieces
+        ]
 
 
-def _part(draft: Draft, to_stations: Reduction | None, *, load: bool) -> Part:
-    if draft.request.holds != "stations":
-        # These steps know nothing of stations, so they serve for any dimensions in space.
-        choose_values(draft)
-    if draft.values:
-        choose_level(draft)
-        name_members(draft)
-        if (unwanted := name_times(draft)) is not None:
-            understood = dict.fromkeys(draft.understood, "left out: another lead time")
-            return Part(xr.Dataset(coords={"lead_time": unwanted}), draft.source, understood)
-    if not name_grid(draft):
-        name_stations(draft)
+def _parse(source: ArraySource, to_stations: _ToStations | None, *, load: bool) -> ParsedSource:
+    if source.request.holds != "stations":
+        choose_values(source)
+    if source.values:  # these steps serve stations and grids alike
+        choose_level(source)
+        assign_members(source)
+        if (lead_times := assign_times(source)) is not None:
+            meanings = dict.fromkeys(source.meanings, "left out: another lead time")
+            return ParsedSource(xr.Dataset(coords={"lead_time": lead_times}), source.name, meanings)
+    if not assign_grid(source):
+        assign_stations(source)
     elif to_stations is not None:
-        data = to_stations(finished(draft, load=False), draft.source)
-        return Part(data.compute(), draft.source, draft.understood)
-    return Part(finished(draft, load=load), draft.source, draft.understood)
+        data = to_stations(to_dataset(source, load=False), source.name)
+        return ParsedSource(data.compute(), source.name, source.meanings)
+    return ParsedSource(to_dataset(source, load=load), source.name, source.meanings)

@@ -1,4 +1,7 @@
-"""Recognise NetCDF, GRIB and Zarr by their contents, and open them lazily."""
+"""Recognise NetCDF, Zarr and GRIB by their contents, and open them without loading the values.
+
+A GRIB file is no single Dataset, so its variable and level are chosen here as it is opened.
+"""
 
 import bz2
 import gzip
@@ -25,17 +28,169 @@ from spatialpp.limits import check_memory
 
 _GRAVITY = 9.80665
 
+_CLASSIC_NETCDF = (b"CDF\x01", b"CDF\x02")
+_NETCDF = (*_CLASSIC_NETCDF, b"CDF\x05", b"\x89HDF")
+_DECOMPRESSORS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open}
+_GRIB_SUFFIXES = (".grib", ".grib1", ".grib2", ".grb", ".grb2")
+_SUFFIXES = (".nc", ".nc4", ".nc.gz", ".zarr", ".zarr.zip")
+_PACKING_ATTRIBUTES = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
+# Times are decoded later, so that a variable which is not needed cannot stop the reading.
+_DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+_WRONG_FILE = "Check that it is the right file, or cut a part out of it."
 
-def grib_fields(path: Path, source: str, request: Request) -> list[xr.Dataset]:
+
+def is_array_file(path: Path) -> bool:
+    """Whether a file or a folder is NetCDF, Zarr or GRIB, or claims to be."""
+    if path.is_dir():
+        return is_zarr_folder(path) or path.suffix.lower() == ".zarr"
+    if path.is_file():  # a pipe can be read only once
+        with suppress(OSError, EOFError, ValueError, NotImplementedError, zlib.error):
+            start = _first_bytes(path)
+            if unpack := _decompressor(path):
+                with unpack(path) as file:
+                    start = file.read(4)
+            if start in (*_NETCDF, b"GRIB") or (
+                start[:2] == b"PK" and _zarr_root(path) is not None
+            ):
+                return True
+    return path.name.lower().endswith((*_SUFFIXES, *_GRIB_SUFFIXES))
+
+
+@contextmanager
+def open_arrays(path: Path, request: Request) -> Iterator[tuple[list[xr.Dataset], Request]]:
+    """Yield a file's Datasets and the part of the request still to apply, or raise FileError."""
+    kind = "Zarr" if path.is_dir() or path.suffix.lower() == ".zip" else "NetCDF"
+    try:
+        with ExitStack() as stack, warnings.catch_warnings():
+            warnings.simplefilter("ignore", xr.SerializationWarning)
+            if path.is_dir() or _first_bytes(path).startswith(b"PK"):
+                kind = "Zarr"
+                yield [stack.enter_context(_open_zarr(path, stack))], request
+                return
+            uncompressed = _decompressed(path, stack)
+            # A bulletin's header may come before the first message.
+            named_like_grib = (
+                path.name.lower().endswith(_GRIB_SUFFIXES)
+                and _first_bytes(uncompressed) not in _NETCDF
+            )
+            if named_like_grib or _first_bytes(uncompressed) == b"GRIB":
+                kind = "GRIB"
+                pieces = _open_grib(uncompressed, str(path), request)
+                yield pieces, replace(request, variable=None, vertical_level=None)
+            else:
+                yield [stack.enter_context(_open_netcdf(path, uncompressed, stack))], request
+    except SpatialppError:
+        raise
+    except Exception as error:  # damaged bytes surface as errors of almost any kind
+        raise unreadable(path, kind, error) from error
+
+
+def open_for_later(path: Path) -> xr.Dataset | None:
+    """Open a file that `open_arrays` has accepted so that any process can read from it later.
+
+    None if the file can only be read whole.
+    """
+    path = path.absolute()
+    start = b"" if path.is_dir() else _first_bytes(path)
+    if start in _NETCDF:
+        return xr.open_dataset(path, engine="netcdf4", cache=False, **_DECODING)
+    # The stack is never closed, since the store must outlive this call.
+    return _open_zarr(path, ExitStack()) if path.is_dir() or start.startswith(b"PK") else None
+
+
+def apply_packing(data: xr.Dataset) -> xr.Dataset:
+    """Apply the fill values and scale factors of a Dataset that was opened without decoding."""
+    if any(_PACKING_ATTRIBUTES & set(variable.attrs) for variable in data.variables.values()):
+        return xr.decode_cf(data.drop_encoding(), **_DECODING)
+    return data
+
+
+def _first_bytes(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(4)
+
+
+def _open_netcdf(path: Path, uncompressed: Path, stack: ExitStack) -> xr.Dataset:
+    start = _first_bytes(uncompressed)
+    if (
+        start in _CLASSIC_NETCDF
+    ):  # the C library reads zeros, unnoticed, past the end of a cut-off file
+        return xr.open_dataset(uncompressed, engine="scipy", cache=False, **_DECODING)
+    import netCDF4
+
+    file = netCDF4.Dataset(uncompressed)
+    stack.callback(lambda: file.isopen() and file.close())
+    if file.groups and not file.variables:
+        raise DataError(
+            f"{path} keeps its data in the groups {listing(file.groups)}. Open one with "
+            "xarray.open_dataset(path, group=...), and pass that Dataset to read."
+        )
+    if start.startswith(b"CDF"):
+        declared = sum(math.prod(v.shape) * v.dtype.itemsize for v in file.variables.values())
+        if declared > uncompressed.stat().st_size:
+            raise EOFError("it is shorter than its header says")
+    _check_axes(path, [len(dimension) for dimension in file.dimensions.values()])
+    return xr.open_dataset(xr.backends.NetCDF4DataStore(file), cache=False, **_DECODING)
+
+
+def _decompressor(path: Path) -> Any:
+    """Return the function that opens a compressed file, or None if it is not compressed."""
+    start = _first_bytes(path)
+    return next((opener for mark, opener in _DECOMPRESSORS.items() if start.startswith(mark)), None)
+
+
+def _decompressed(path: Path, stack: ExitStack) -> Path:
+    if not (unpack := _decompressor(path)):
+        return path
+    uncompressed = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "unpacked.nc"
+    with unpack(path) as packed, uncompressed.open("wb") as file:
+        while block := packed.read(1 << 24):
+            file.write(block)
+            check_memory(file.tell(), f"Unpacking {path}", _WRONG_FILE, DataError)
+    return uncompressed
+
+
+def _open_zarr(path: Path, stack: ExitStack) -> xr.Dataset:
+    zarr = needing("zarr", "zarr", f"Reading {path}")
+    store, group = str(path), None
+    if not path.is_dir():
+        store, group = zarr.storage.ZipStore(str(path), mode="r"), _zarr_root(path) or None
+        stack.callback(_close, store)
+    arrays = zarr.open_group(store, mode="r", path=group).arrays()
+    _check_axes(path, [size for _, array in arrays for size in array.shape])
+    return xr.open_zarr(store, group=group, chunks=None, consolidated=False, **_DECODING)
+
+
+def _close(store: Any) -> None:
+    with suppress(AttributeError):  # raised by a store that never got as far as opening
+        store.close()
+
+
+def _zarr_root(path: Path) -> str | None:
+    """Return where in a zip archive the Zarr group lies, if there is one."""
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        names = map(PurePosixPath, archive.namelist())
+        roots = [name.parts[:-1] for name in names if name.name in (".zgroup", "zarr.json")]
+        return "/".join(sorted(roots, key=len)[0]) if roots else None
+    return None
+
+
+def _check_axes(path: Path, sizes: list[int]) -> None:
+    """Refuse huge axes before xarray builds their indexes, which it does on opening."""
+    longest = max(sizes, default=0)
+    check_memory(32.0 * longest, f"An axis of {longest:,} in {path}", _WRONG_FILE, DataError)
+
+
+def _open_grib(path: Path, source: str, request: Request) -> list[xr.Dataset]:
     """Return the chosen variable, not yet loaded, with the model's altitudes if the file has them.
 
     It comes in pieces where cfgrib keeps them apart, as it does the control and the other members.
     """
-    fields = _fields(path, source)
+    fields = _grib_fields(path, source)
     heights = [height for field in fields if (height := _altitude(field)) is not None]
-    chosen = _of_variable(fields, source, request)
+    chosen = _fields_of_variable(fields, source, request)
     pieces = []
-    for field in _at_level(chosen, source, request.vertical_level):
+    for field in _fields_at_level(chosen, source, request.vertical_level):
         if "latitude" not in field.coords:
             raise DataError(
                 f"{source} gives no positions for its {field.attrs['GRIB_gridType']!r} grid. Open "
@@ -50,7 +205,7 @@ def grib_fields(path: Path, source: str, request: Request) -> list[xr.Dataset]:
     return pieces
 
 
-def _fields(path: Path, source: str) -> list[xr.DataArray]:
+def _grib_fields(path: Path, source: str) -> list[xr.DataArray]:
     cfgrib = needing("cfgrib", "grib", f"Reading {source}")
     # cfgrib would leave its index beside the input, and without one it scans the file many times.
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
@@ -78,188 +233,48 @@ def _altitude(field: xr.DataArray) -> xr.DataArray | None:
     return first / _GRAVITY if field.name == "z" else first
 
 
-def _of_variable(fields: list[xr.DataArray], source: str, request: Request) -> list[xr.DataArray]:
+def _fields_of_variable(
+    fields: list[xr.DataArray], source: str, request: Request
+) -> list[xr.DataArray]:
     role = "observation" if request.holds == "observations" else "forecast"
     wanted = request.columns.get(role) or request.variable
     names = sorted({str(field.name) for field in fields})
     if wanted:
-        others = ("GRIB_shortName", "standard_name", "long_name")
-        found = [field for field in fields if key(field.name) == key(wanted)]
-        found = found or [f for f in fields if key(wanted) in (key(f.attrs.get(n)) for n in others)]
+        attributes = ("GRIB_shortName", "standard_name", "long_name")
+        matches = [field for field in fields if key(field.name) == key(wanted)]
+        matches = matches or [
+            f for f in fields if key(wanted) in (key(f.attrs.get(n)) for n in attributes)
+        ]
     else:
-        found = [field for field in fields if not _is_terrain(field)] or fields
-    if not found:
+        matches = [field for field in fields if not _is_terrain(field)] or fields
+    if not matches:
         raise VariableError(
             f"{source} has no variable {wanted!r}.{suggestion(wanted, names)} "
             f"Choose from {listing(names, 20)} with variable=."
         )
-    if len(kinds := sorted({str(field.name) for field in found})) > 1:
+    if len(matching_names := sorted({str(field.name) for field in matches})) > 1:
         raise (DataError if wanted else VariableError)(
-            f"{source} has the variables {listing(kinds, 20)}. "
-            f"Choose the {role} with variable={kinds[0]!r}."
+            f"{source} has the variables {listing(matching_names, 20)}. "
+            f"Choose the {role} with variable={matching_names[0]!r}."
         )
-    return found
+    return matches
 
 
-def _at_level(
+def _fields_at_level(
     fields: list[xr.DataArray], source: str, wanted: float | str | None
 ) -> list[xr.DataArray]:
     levels: dict[tuple[str, float], list[xr.DataArray]] = {}
     for field in fields:
         kind = field.attrs["GRIB_typeOfLevel"]
         for value in np.ravel(field.coords.get(kind, 0)):
-            layer = field.sel({kind: value}) if kind in field.dims else field
-            levels.setdefault((kind, float(value)), []).append(layer)
-    found = [level for level in levels if wanted is None or is_level(wanted, *level)]
-    if len(found) != 1:
-        names = [f"{kind}:{value:g}" for kind, value in found or levels]
-        lacking = "" if found else f", but not at {wanted!r}"
+            at_level = field.sel({kind: value}) if kind in field.dims else field
+            levels.setdefault((kind, float(value)), []).append(at_level)
+    matches = [level for level in levels if wanted is None or is_level(wanted, *level)]
+    if len(matches) != 1:
+        names = [f"{kind}:{value:g}" for kind, value in matches or levels]
+        but_not = "" if matches else f", but not at {wanted!r}"
         raise DataError(
-            f"{source} has {fields[0].name!r} at {listing(names, 20)}{lacking}. "
+            f"{source} has {fields[0].name!r} at {listing(names, 20)}{but_not}. "
             f"Choose one with vertical_level={names[0]!r}."
         )
-    return levels[found[0]]
-
-
-_CLASSIC = (b"CDF\x01", b"CDF\x02")
-_NETCDF = (*_CLASSIC, b"CDF\x05", b"\x89HDF")
-_PACKED = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open}
-_GRIB_SUFFIXES = (".grib", ".grib1", ".grib2", ".grb", ".grb2")
-_SUFFIXES = (".nc", ".nc4", ".nc.gz", ".zarr", ".zarr.zip")
-_PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
-# Times are decoded later, so that a variable which is not needed cannot stop the reading.
-_DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
-_WRONG_FILE = "Check that it is the right file, or cut a part out of it."
-
-
-def is_labelled(path: Path) -> bool:
-    """Whether a file or a folder is NetCDF, Zarr or GRIB, or claims to be."""
-    if path.is_dir():
-        return is_zarr_folder(path) or path.suffix.lower() == ".zarr"
-    if path.is_file():  # a pipe can be read only once
-        with suppress(OSError, EOFError, ValueError, NotImplementedError, zlib.error):
-            start = _start(path)
-            if unpack := _unpacker(path):
-                with unpack(path) as file:
-                    start = file.read(4)
-            if start in (*_NETCDF, b"GRIB") or (start[:2] == b"PK" and _root(path) is not None):
-                return True
-    return path.name.lower().endswith((*_SUFFIXES, *_GRIB_SUFFIXES))
-
-
-@contextmanager
-def opened(path: Path, request: Request) -> Iterator[tuple[list[xr.Dataset], Request]]:
-    """Yield the contents, and what remains of the request. Any failure becomes a FileError."""
-    kind = "Zarr" if path.is_dir() or path.suffix.lower() == ".zip" else "NetCDF"
-    try:
-        with ExitStack() as stack, warnings.catch_warnings():
-            warnings.simplefilter("ignore", xr.SerializationWarning)
-            if path.is_dir() or _start(path).startswith(b"PK"):
-                kind = "Zarr"
-                yield [stack.enter_context(_zarr(path, stack))], request
-                return
-            plain = _decompressed(path, stack)
-            # A bulletin's header may come before the first message.
-            claimed = path.name.lower().endswith(_GRIB_SUFFIXES) and _start(plain) not in _NETCDF
-            if claimed or _start(plain) == b"GRIB":
-                kind = "GRIB"
-                pieces = grib_fields(plain, str(path), request)
-                yield pieces, replace(request, variable=None, vertical_level=None)
-            else:
-                yield [stack.enter_context(_netcdf(path, plain, stack))], request
-    except SpatialppError:
-        raise
-    except Exception as error:  # damaged bytes surface as errors of almost any kind
-        raise unreadable(path, kind, error) from error
-
-
-def left_open(path: Path) -> xr.Dataset | None:
-    """Open a file that `opened` has accepted so that any process can read from it later.
-
-    None if the file can only be read whole.
-    """
-    path = path.absolute()
-    start = b"" if path.is_dir() else _start(path)
-    if start in _NETCDF:
-        return xr.open_dataset(path, engine="netcdf4", cache=False, **_DECODING)
-    # The stack is never closed, since the store must outlive this call.
-    return _zarr(path, ExitStack()) if path.is_dir() or start.startswith(b"PK") else None
-
-
-def unpacked(data: xr.Dataset) -> xr.Dataset:
-    """Apply the fill values and scale factors of a Dataset that was opened without decoding."""
-    if any(_PACKING & set(variable.attrs) for variable in data.variables.values()):
-        return xr.decode_cf(data.drop_encoding(), **_DECODING)
-    return data
-
-
-def _start(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(4)
-
-
-def _netcdf(path: Path, plain: Path, stack: ExitStack) -> xr.Dataset:
-    start = _start(plain)
-    if start in _CLASSIC:  # the C library reads zeros, unnoticed, past the end of a cut-off file
-        return xr.open_dataset(plain, engine="scipy", cache=False, **_DECODING)
-    import netCDF4
-
-    file = netCDF4.Dataset(plain)
-    stack.callback(lambda: file.isopen() and file.close())
-    if file.groups and not file.variables:
-        raise DataError(
-            f"{path} keeps its data in the groups {listing(file.groups)}. Open one with "
-            "xarray.open_dataset(path, group=...), and pass that Dataset to read."
-        )
-    if start.startswith(b"CDF"):
-        declared = sum(math.prod(v.shape) * v.dtype.itemsize for v in file.variables.values())
-        if declared > plain.stat().st_size:
-            raise EOFError("it is shorter than its header says")
-    _check_axes(path, [len(dimension) for dimension in file.dimensions.values()])
-    return xr.open_dataset(xr.backends.NetCDF4DataStore(file), cache=False, **_DECODING)
-
-
-def _unpacker(path: Path) -> Any:
-    return next((how for mark, how in _PACKED.items() if _start(path).startswith(mark)), None)
-
-
-def _decompressed(path: Path, stack: ExitStack) -> Path:
-    if not (unpack := _unpacker(path)):
-        return path
-    plain = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "unpacked.nc"
-    with unpack(path) as packed, plain.open("wb") as file:
-        while block := packed.read(1 << 24):
-            file.write(block)
-            check_memory(file.tell(), f"Unpacking {path}", _WRONG_FILE, DataError)
-    return plain
-
-
-def _zarr(path: Path, stack: ExitStack) -> xr.Dataset:
-    zarr = needing("zarr", "zarr", f"Reading {path}")
-    store, group = str(path), None
-    if not path.is_dir():
-        store, group = zarr.storage.ZipStore(str(path), mode="r"), _root(path) or None
-        stack.callback(_close, store)
-    arrays = zarr.open_group(store, mode="r", path=group).arrays()
-    _check_axes(path, [size for _, array in arrays for size in array.shape])
-    return xr.open_zarr(store, group=group, chunks=None, consolidated=False, **_DECODING)
-
-
-def _close(store: Any) -> None:
-    with suppress(AttributeError):  # raised by a store that never got as far as opening
-        store.close()
-
-
-def _root(path: Path) -> str | None:
-    """Return where in a zip archive the Zarr group lies, if there is one."""
-    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-        names = map(PurePosixPath, archive.namelist())
-        roots = [name.parts[:-1] for name in names if name.name in (".zgroup", "zarr.json")]
-        return "/".join(sorted(roots, key=len)[0]) if roots else None
-    return None
-
-
-def _check_axes(path: Path, sizes: list[int]) -> None:
-    """Refuse huge axes before xarray builds their indexes, which it does on opening."""
-    longest = max(sizes, default=0)
-    check_memory(32.0 * longest, f"An axis of {longest:,} in {path}", _WRONG_FILE, DataError)
+    return levels[matches[0]]

@@ -1,4 +1,4 @@
-"""The names that other tools use, and a source on its way from those to the layout's."""
+"""Hold the variables of an array source while they get their roles, and build its Dataset."""
 
 import uuid
 from collections.abc import Hashable, Mapping, Sequence
@@ -55,45 +55,56 @@ _NAMES = {
 }
 ROLES = tuple(_NAMES)
 
+_DIMENSION_ORDER = ("time", "issue_time", "lead_time", "station", "member")
+_INTEGER_FILLS = (-2147483647,)  # what NetCDF leaves where nothing was written
+_CHUNK_BYTES, _CHUNK_TIMES = 1 << 25, 16
+_LINKS = ("bounds", "coordinates", "grid_mapping", "ancillary_variables")
 
-def texts(variable: xr.Variable) -> np.ndarray:
-    """Return labels as text without padding, and '' where there is none."""
-    return label_texts(np.asarray(variable.values))
 
-
-class Draft:
-    """A source whose variables move, as they are understood, out of `rest`.
+class ArraySource:
+    """A NetCDF, Zarr or GRIB source, whose variables leave `unassigned` as they are recognised.
 
     Attributes
     ----------
+    name
+        What messages call it, such as the file's name.
     values, coords
         The forecasts and observations, and their coordinates, under the layout's names.
-    rest
+    unassigned
         The variables that have no role yet, under their own names.
+    stated
+        The name that `columns=` gives for each role.
+    meanings
+        What each variable was taken for, in a few words.
     space
         The sizes of a grid's dimensions. Empty for stations.
     """
 
-    def __init__(self, data: xr.Dataset, source: str, request: Request) -> None:
+    def __init__(self, data: xr.Dataset, source_name: str, request: Request) -> None:
         if stacked := [n for n, index in data.indexes.items() if isinstance(index, pd.MultiIndex)]:
-            raise DataError(f"{stacked[0]!r} in {source} has several levels. Unstack or reset it.")
-        self.source, self.request, self.attrs = source, request, dict(data.attrs)
-        self.rest = {str(name): v.to_base_variable() for name, v in data.variables.items()}
+            raise DataError(
+                f"{stacked[0]!r} in {source_name} has several levels. Unstack or reset it."
+            )
+        self.name, self.request, self.attrs = source_name, request, dict(data.attrs)
+        self.unassigned = {str(name): v.to_base_variable() for name, v in data.variables.items()}
         self.were_coords = set(map(str, data.coords))
         self.values: dict[str, xr.Variable] = {}
         self.coords: dict[str, xr.Variable] = {}
         self.space: dict[str, int] = {}
-        self.understood = dict.fromkeys(self.rest, "left out")
-        self.given: dict[str, str] = {}
-        names = [*self.rest, *(str(name) for name in data.dims if name not in self.rest)]
+        self.meanings = dict.fromkeys(self.unassigned, "left out")
+        self.stated: dict[str, str] = {}
+        names = [
+            *self.unassigned,
+            *(str(name) for name in data.dims if name not in self.unassigned),
+        ]
         for role, wanted in request.columns.items():
-            if isinstance(wanted, str) and (name := self.spelt(wanted, names)):
-                if name in self.given.values():
+            if isinstance(wanted, str) and (name := self.find_name(wanted, names)):
+                if name in self.stated.values():
                     raise OptionError(f"columns= gives {name!r} two roles. Give it one.")
-                self.given[role] = name
+                self.stated[role] = name
 
     @staticmethod
-    def spelt(wanted: str, names: list[str]) -> str | None:
+    def find_name(wanted: str, names: list[str]) -> str | None:
         """Find a name that the user gave, in any letter case."""
         alike = (name for name in names if key(name) == key(wanted))
         return wanted if wanted in names else next(alike, None)
@@ -105,18 +116,24 @@ class Draft:
 
     def matches(self, role: str) -> list[str]:
         """Return the variables and bare dimensions that may have a role, best first."""
-        if role in self.given:
-            return [self.given[role]]
+        if role in self.stated:
+            return [self.stated[role]]
         standard, spellings = (words.split() for words in _NAMES[role])
-        bare = [name for name in self.sizes if name not in self.rest and name not in self.coords]
-        free = {name: key(name) for name in (*self.rest, *bare) if name not in self.given.values()}
-        found = [role] if role in free else []
-        found += [name for word in spellings for name in free if free[name] == word]
-        for name, reduced in free.items():
+        bare_dimensions = [
+            name for name in self.sizes if name not in self.unassigned and name not in self.coords
+        ]
+        free = {
+            name: key(name)
+            for name in (*self.unassigned, *bare_dimensions)
+            if name not in self.stated.values()
+        }
+        candidates = [role] if role in free else []
+        candidates += [name for word in spellings for name in free if free[name] == word]
+        for name, name_key in free.items():
             # EUPPBench's model_latitude is that of the nearest grid point, not of the station.
-            if self.attribute(name, "standard_name") in standard and reduced[:5] != "model":
-                found.append(name)
-        return list(dict.fromkeys(found))
+            if self.attribute(name, "standard_name") in standard and name_key[:5] != "model":
+                candidates.append(name)
+        return list(dict.fromkeys(candidates))
 
     def find(self, role: str) -> str | None:
         """Return the best of the `matches`."""
@@ -124,67 +141,62 @@ class Draft:
 
     def attribute(self, name: str, attribute: str) -> str:
         """Return an attribute of a variable as text, or ''."""
-        return str(self.rest[name].attrs.get(attribute, "")).strip() if name in self.rest else ""
+        variable = self.unassigned.get(name)
+        return "" if variable is None else str(variable.attrs.get(attribute, "")).strip()
 
     def take(self, name: str, meaning: str) -> xr.Variable:
-        """Remove a variable from `rest`, and note what it was taken for."""
-        if name not in self.rest:
-            raise DataError(f"{name!r} in {self.source} has no values. Give it the {meaning}.")
-        self.understood[name] = meaning
-        return self.rest.pop(name)
+        """Remove a variable from `unassigned`, and note what it was taken for."""
+        if name not in self.unassigned:
+            raise DataError(f"{name!r} in {self.name} has no values. Give it the {meaning}.")
+        self.meanings[name] = meaning
+        return self.unassigned.pop(name)
 
     def select(self, places: Mapping[Any, Any]) -> None:
         """Index every variable."""
-        for group in (self.values, self.coords, self.rest):
+        for group in (self.values, self.coords, self.unassigned):
             for name, variable in group.items():
                 if not set(places).isdisjoint(variable.dims):
                     group[name] = variable.isel(places, missing_dims="ignore")
 
     def rename(self, dims: Mapping[Any, Hashable]) -> None:
-        """Rename dimensions in every variable. One that had the new name steps aside."""
+        """Rename dimensions in every variable. One that is in the way gets a trailing _."""
         dims = {new: f"{new}_" for new in dims.values()} | dict(dims)
-        for group in (self.values, self.coords, self.rest):
+        for group in (self.values, self.coords, self.unassigned):
             for name, variable in group.items():
                 if (new := tuple(dims.get(dim, dim) for dim in variable.dims)) != variable.dims:
                     group[name] = variable.copy(deep=False)
                     group[name].dims = new
 
 
-_ORDER = ("time", "issue_time", "lead_time", "station", "member")
-_INTEGER_FILLS = (-2147483647,)  # what NetCDF leaves where nothing was written
-_CHUNK_BYTES, _CHUNK_TIMES = 1 << 25, 16
-_LINKS = ("bounds", "coordinates", "grid_mapping", "ancillary_variables")
-
-
-def finished(draft: Draft, *, load: bool) -> xr.Dataset:
+def to_dataset(source: ArraySource, *, load: bool) -> xr.Dataset:
     """Build the Dataset, with the covariates of a source that uses the layout's names."""
-    sizes = {name: draft.coords[name].size for name in _ORDER if _is_axis(draft, name)}
-    sizes |= draft.space
+    sizes = {name: source.coords[name].size for name in _DIMENSION_ORDER if _is_axis(source, name)}
+    sizes |= source.space
     if "member" in sizes:
-        sizes["member"] = sizes.pop("member")  # which comes last
-    values, coords = dict(draft.values), dict(draft.coords)
-    own_names = any(draft.understood.get(role) == role for role in values)
-    for name, variable in draft.rest.items():
+        sizes["member"] = sizes.pop("member")  # move it behind a grid's dimensions
+    values, coords = dict(source.values), dict(source.coords)
+    has_layout_names = any(source.meanings.get(role) == role for role in values)
+    for name, variable in source.unassigned.items():
         fits = set(variable.dims) <= set(sizes) and name not in (*ROLES, "sample")
-        if fits and (own_names or variable.dims == ("station",)):
-            (coords if name in draft.were_coords else values)[name] = variable
-            draft.understood[name] = "covariate"
+        if fits and (has_layout_names or variable.dims == ("station",)):
+            (coords if name in source.were_coords else values)[name] = variable
+            source.meanings[name] = "covariate"
     eager = [variable for variable in values.values() if load or in_memory(variable)]
     check_memory(
         sum(2.0 * variable.size * max(variable.dtype.itemsize, 4) for variable in eager),
-        f"The contents of {draft.source}",
-        f"Choose less with lead_time={' or stations=' if draft.space else ''}, read it with "
+        f"The contents of {source.name}",
+        f"Choose less with lead_time={' or stations=' if source.space else ''}, read it with "
         "lazy=True, or open it with xarray, select a part and pass that to read.",
         DataError,
     )
     for name, variable in values.items():
         variable = _loaded(variable) if load else variable
-        if name in draft.values:
+        if name in source.values:
             dims = {d: n for d, n in sizes.items() if d != "member" or name == "forecast"}
-            variable = _in_order(draft, name, variable, dims)
+            variable = _in_layout(source, name, variable, dims)
         values[name] = variable
     coords = {name: _loaded(variable) for name, variable in coords.items()}
-    return xr.Dataset(values, coords, draft.attrs)
+    return xr.Dataset(values, coords, source.attrs)
 
 
 def in_chunks(data: xr.Dataset) -> xr.Dataset:
@@ -193,46 +205,67 @@ def in_chunks(data: xr.Dataset) -> xr.Dataset:
     timed = {name: v for name, v in data.data_vars.variables.items() if dim in v.dims}
     if not timed:
         return data
-    each = max(variable.nbytes for variable in timed.values()) // data.sizes[dim]
-    times = int(np.clip(_CHUNK_BYTES // each, 1, _CHUNK_TIMES))
+    bytes_per_time = max(variable.nbytes for variable in timed.values()) // data.sizes[dim]
+    times = int(np.clip(_CHUNK_BYTES // bytes_per_time, 1, _CHUNK_TIMES))
     return data.assign(
         {n: v.chunk({dim: times}, name=f"{n}-{uuid.uuid4().hex}") for n, v in timed.items()}
     )
 
 
-def _is_axis(draft: Draft, name: str) -> bool:
-    return name in draft.coords and draft.coords[name].dims == (name,)
+def variable_texts(variable: xr.Variable) -> np.ndarray:
+    """Return labels as text without padding, and '' where there is none."""
+    return label_texts(np.asarray(variable.values))
+
+
+def without_marks(values: np.ndarray, marks: tuple[float, ...]) -> np.ndarray:
+    """Return floats with NaN for `marks` and the usual fill values. The input is not changed."""
+    fills = _INTEGER_FILLS if values.dtype.kind == "i" else ()
+    values = values.astype(_float_dtype(values.dtype), copy=False)
+    with np.errstate(over="ignore"):
+        is_missing = np.isin(
+            values, np.array([*MISSING_NUMBERS, *fills, *marks]).astype(values.dtype)
+        )
+    is_missing |= (np.abs(values) >= SMALLEST_FILL) & np.isfinite(values)
+    return np.where(is_missing, np.nan, values) if is_missing.any() else values
+
+
+def _is_axis(source: ArraySource, name: str) -> bool:
+    return name in source.coords and source.coords[name].dims == (name,)
 
 
 def _loaded(variable: xr.Variable) -> xr.Variable:
     values = variable.values
     native = values if values.dtype.isnative else values.astype(values.dtype.newbyteorder("="))
-    return xr.Variable(variable.dims, native, _own_attributes(variable))
+    return xr.Variable(variable.dims, native, _attributes_without_links(variable))
 
 
-def _own_attributes(variable: xr.Variable) -> dict[str, Any]:
+def _attributes_without_links(variable: xr.Variable) -> dict[str, Any]:
+    """Return the attributes, except those that point to other variables."""
     return {name: value for name, value in variable.attrs.items() if name not in _LINKS}
 
 
-def _in_order(draft: Draft, name: str, variable: xr.Variable, dims: dict[str, int]) -> xr.Variable:
-    lacking = [d for d, size in dims.items() if size > 1 and d not in variable.dims]
-    if lacking or not set(variable.dims) <= set(dims):
+def _in_layout(
+    source: ArraySource, name: str, variable: xr.Variable, dims: dict[str, int]
+) -> xr.Variable:
+    """Give values the dimensions `dims` and NaN for missing marks. Lazy ones stay lazy."""
+    absent_dims = [d for d, size in dims.items() if size > 1 and d not in variable.dims]
+    if absent_dims or not set(variable.dims) <= set(dims):
         raise DataError(
-            f"The {name} in {draft.source} has the dimensions {variable.dims}, but needs "
+            f"The {name} in {source.name} has the dimensions {variable.dims}, but needs "
             f"{tuple(dims)}. Name the right variable with columns=."
         )
-    marks = _numbers(draft.request.missing)
+    marks = _numeric_marks(source.request.missing)
     if variable.chunks is not None:
         array = variable.set_dims(dims).data
-        values = array.map_blocks(without_marks, marks, dtype=_float(array.dtype))
+        values = array.map_blocks(without_marks, marks, dtype=_float_dtype(array.dtype))
     elif in_memory(variable):
         values = without_marks(np.ascontiguousarray(variable.set_dims(dims).values), marks)
     else:
-        values = indexing.LazilyIndexedArray(_ReadLater(variable, dims, marks))
-    return xr.Variable(tuple(dims), values, _own_attributes(variable))
+        values = indexing.LazilyIndexedArray(_LazyValues(variable, dims, marks))
+    return xr.Variable(tuple(dims), values, _attributes_without_links(variable))
 
 
-def _numbers(marks: Sequence[str | float]) -> tuple[float, ...]:
+def _numeric_marks(marks: Sequence[str | float]) -> tuple[float, ...]:
     numbers = []
     for mark in marks:
         with suppress(ValueError):
@@ -240,26 +273,16 @@ def _numbers(marks: Sequence[str | float]) -> tuple[float, ...]:
     return tuple(numbers)
 
 
-def _float(dtype: np.dtype) -> np.dtype:
+def _float_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else float)
 
 
-def without_marks(values: np.ndarray, marks: tuple[float, ...]) -> np.ndarray:
-    """Return floats with NaN for `marks` and the usual fill values. The input is not changed."""
-    fills = _INTEGER_FILLS if values.dtype.kind == "i" else ()
-    values = values.astype(_float(values.dtype), copy=False)
-    with np.errstate(over="ignore"):
-        gone = np.isin(values, np.array([*MISSING_NUMBERS, *fills, *marks]).astype(values.dtype))
-    gone |= (np.abs(values) >= SMALLEST_FILL) & np.isfinite(values)
-    return np.where(gone, np.nan, values) if gone.any() else values
-
-
-class _ReadLater(BackendArray):
+class _LazyValues(BackendArray):
     """A variable in an open file, which is put in order and cleaned as its parts are asked for."""
 
     def __init__(self, variable: xr.Variable, dims: dict[str, int], marks: tuple[float, ...]):
         self.variable, self.dims, self.marks = variable, dims, marks
-        self.shape, self.dtype = tuple(dims.values()), _float(variable.dtype)
+        self.shape, self.dtype = tuple(dims.values()), _float_dtype(variable.dtype)
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         support = indexing.IndexingSupport.OUTER
@@ -268,6 +291,6 @@ class _ReadLater(BackendArray):
     def _read(self, key: tuple[Any, ...]) -> np.ndarray:
         places = dict(zip(self.dims, key, strict=True))
         piece = self.variable.isel(places, missing_dims="ignore").compute()
-        kept = {dim: np.arange(size)[places[dim]] for dim, size in self.dims.items()}
-        sizes = {dim: len(index) for dim, index in kept.items() if index.ndim}
+        selected = {dim: np.arange(size)[places[dim]] for dim, size in self.dims.items()}
+        sizes = {dim: len(index) for dim, index in selected.items() if index.ndim}
         return without_marks(np.array(piece.set_dims(sizes).values), self.marks)

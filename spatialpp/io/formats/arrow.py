@@ -8,30 +8,28 @@ from urllib.parse import unquote
 import pandas as pd
 
 from spatialpp.errors import DataError, needing
-from spatialpp.io.formats.base import ROW_NAMES, Frame, Job, reading_as
+from spatialpp.io.formats.base import ROW_NAMES, FileContext, TypedTable, reading_as
 
 ARROW_FORMATS = ("Parquet", "Feather", "Arrow stream")
 _NO_KEY = "__HIVE_DEFAULT_PARTITION__"
 
 
-def partition_keys(folders: Sequence[str]) -> dict[str, str | None]:
-    """Read the innermost folders that are named like station=00460. Values stay text."""
-    pairs = [name.split("=", 1) for name in takewhile(lambda name: "=" in name, folders[::-1])]
-    return {unquote(key): None if text == _NO_KEY else unquote(text) for key, text in pairs[::-1]}
-
-
-def arrow_table(raw: bytes, kind: str, folders: Sequence[str], source: str, job: Job) -> Frame:
+def arrow_table(
+    raw: bytes, kind: str, folders: Sequence[str], source: str, context: FileContext
+) -> TypedTable:
     """Read a file that lies in `folders`, whose names may hold some of its columns."""
     arrow = needing("pyarrow", "parquet", f"Reading {source}")
     with reading_as(kind, source):
-        schema, batches = _opened(arrow.py_buffer(raw), kind, source, job)
-        kept = []
+        schema, batches = _schema_and_batches(arrow.py_buffer(raw), kind, source, context)
+        checked = []
         for batch in batches:
-            job.spend(max(batch.nbytes, 8 * batch.num_rows * batch.num_columns), source)
+            context.count_unpacked(
+                max(batch.nbytes, 8 * batch.num_rows * batch.num_columns), source
+            )
             batch.validate(full=True)
-            kept.append(batch)
-        table = arrow.Table.from_batches(kept, schema)
-        cells = _with_index(table.to_pandas(date_as_object=False, use_threads=False))
+            checked.append(batch)
+        table = arrow.Table.from_batches(checked, schema)
+        cells = _index_as_columns(table.to_pandas(date_as_object=False, use_threads=False))
         units = {
             field.name: field.metadata[b"units"].decode()
             for field in schema
@@ -41,25 +39,35 @@ def arrow_table(raw: bytes, kind: str, folders: Sequence[str], source: str, job:
             if isinstance(
                 field.type, arrow.ListType | arrow.LargeListType | arrow.FixedSizeListType
             ):
-                cells = _spread(cells, field.name, units, source)
+                cells = _expand_lists(cells, field.name, units, source)
         for key, value in partition_keys(folders).items():
             if key not in cells:
                 cells[key] = value
-    return Frame(cells, source, units=units)
+    return TypedTable(cells, source, units=units)
 
 
-def _opened(buffer: Any, kind: str, source: str, job: Job) -> tuple[Any, Iterable[Any]]:
+def partition_keys(folders: Sequence[str]) -> dict[str, str | None]:
+    """Read the innermost folders that are named like station=00460. Values stay text."""
+    pairs = [name.split("=", 1) for name in takewhile(lambda name: "=" in name, folders[::-1])]
+    return {unquote(key): None if text == _NO_KEY else unquote(text) for key, text in pairs[::-1]}
+
+
+def _schema_and_batches(
+    buffer: Any, kind: str, source: str, context: FileContext
+) -> tuple[Any, Iterable[Any]]:
     from pyarrow import dataset, feather, ipc, parquet
 
     if kind == "Parquet":
-        facts = parquet.read_metadata(buffer)
-        groups = map(facts.row_group, range(facts.num_row_groups))
+        metadata = parquet.read_metadata(buffer)
+        groups = map(metadata.row_group, range(metadata.num_row_groups))
         declared = sum(group.total_byte_size for group in groups)
-        job.check(max(declared, 8.0 * facts.num_rows * facts.num_columns), source)
+        context.check_room(max(declared, 8.0 * metadata.num_rows * metadata.num_columns), source)
         # As categories, a long text that is repeated in every row is held once.
-        texts = [c.path for c in facts.schema if c.physical_type == "BYTE_ARRAY"]
+        texts = [c.path for c in metadata.schema if c.physical_type == "BYTE_ARRAY"]
         file = parquet.ParquetFile(buffer, read_dictionary=texts, page_checksum_verification=True)
-        return file.schema_arrow, _all_rows(file.iter_batches(use_threads=False), facts.num_rows)
+        return file.schema_arrow, _checking_row_count(
+            file.iter_batches(use_threads=False), metadata.num_rows
+        )
     if kind == "Arrow stream":
         if buffer[-8:].to_pybytes() != b"\xff\xff\xff\xff\0\0\0\0":
             raise EOFError("it has no end mark")
@@ -70,11 +78,11 @@ def _opened(buffer: Any, kind: str, source: str, job: Job) -> tuple[Any, Iterabl
         return table.schema, table.to_batches()
     file = ipc.open_file(buffer)
     rows = dataset.IpcFileFormat().make_fragment(buffer).count_rows()
-    job.check(8.0 * rows * len(file.schema), source)
+    context.check_room(8.0 * rows * len(file.schema), source)
     return file.schema, map(file.get_batch, range(file.num_record_batches))
 
 
-def _all_rows(batches: Iterable[Any], rows: int) -> Iterable[Any]:
+def _checking_row_count(batches: Iterable[Any], rows: int) -> Iterable[Any]:
     for batch in batches:
         rows -= batch.num_rows
         yield batch
@@ -82,7 +90,7 @@ def _all_rows(batches: Iterable[Any], rows: int) -> Iterable[Any]:
         raise EOFError("it does not have the rows that it declares")
 
 
-def _with_index(cells: pd.DataFrame) -> pd.DataFrame:
+def _index_as_columns(cells: pd.DataFrame) -> pd.DataFrame:
     """Make columns of pandas' index, unless it only counts the rows."""
     if cells.columns.nlevels > 1:
         cells.columns = ["_".join(str(p) for p in parts if p != "") for parts in cells.columns]
@@ -99,7 +107,9 @@ def _with_index(cells: pd.DataFrame) -> pd.DataFrame:
     return cells
 
 
-def _spread(cells: pd.DataFrame, name: str, units: dict[str, str], source: str) -> pd.DataFrame:
+def _expand_lists(
+    cells: pd.DataFrame, name: str, units: dict[str, str], source: str
+) -> pd.DataFrame:
     """Give each place in a column of lists, such as an ensemble, a column of its own."""
     lists = cells[name].dropna()
     if lists.map(len).nunique() > 1:

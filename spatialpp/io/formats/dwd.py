@@ -8,51 +8,28 @@ import numpy as np
 import pandas as pd
 
 from spatialpp.errors import DataError, warn
-from spatialpp.io.formats.base import Frame, Job, Members, reading_as
+from spatialpp.io.formats.base import Entries, FileContext, TypedTable, reading_as
 
 _MISSING = -999
 _NOT_MEASURED = re.compile(r"(?i)STATIONS_ID|MESS_DATUM.*|QN.*|QUALITAETS.*|STRUKTUR_VERSION|eor|")
-_LISTED = re.compile(
+_STATION_LINE = re.compile(
     r"\s*(\d+) +\d{8} +\d{8} +(-?[\d.]+) +(-?[\d.]+) +(-?[\d.]+) +"
     r"(.+?) +(?!Frei\b)(\S+)( +Frei)?\s*"
 )
-_PLACE = ["altitude", "latitude", "longitude"]
+_POSITION_COLUMNS = ["altitude", "latitude", "longitude"]
 
 
-def is_metadata(name: str) -> bool:
-    """Whether a file is one of those that describe the product beside them."""
-    return PurePosixPath(name).name.startswith("Metadaten_")
-
-
-def station_list(raw: bytes, source: str) -> Frame:
-    """Read a file such as KL_Tageswerte_Beschreibung_Stationen.txt."""
-    rows = []
-    for number, line in enumerate(_text(raw).split("\n")[1:], 2):
-        if not line.strip("- \r\x1a"):
-            continue
-        # The columns do not line up with the header. A state's name has no spaces.
-        if not (match := _LISTED.fullmatch(line[:300])):
-            raise DataError(
-                f"Line {number} of {source} is not a station in DWD's layout "
-                f"({line.strip()[:60]!r}). Download the list again."
-            )
-        rows.append((str(int(match[1])), *match.groups()[1:6]))
-    with reading_as("a DWD station list", source):
-        cells = pd.DataFrame(rows, columns=["station", *_PLACE, "station_name", "region"])
-        return Frame(cells.astype(dict.fromkeys(_PLACE, float)), source, holds="stations")
-
-
-def product(raw: bytes, beside: Members, source: str, job: Job) -> Frame:
+def product(raw: bytes, beside: Entries, source: str, context: FileContext) -> TypedTable:
     """Read one quantity of a produkt_*.txt, with the facts in the metadata `beside` it."""
     with reading_as("a DWD product", source):
-        header = [name.strip() for name in _text(raw[: raw.index(b"\n")]).split(";")]
+        header = [name.strip() for name in _decode(raw[: raw.index(b"\n")]).split(";")]
         if header[1].upper() != "MESS_DATUM":
             raise DataError(
                 f"{source} holds values for months or years. Use DWD's daily or hourly archives."
             )
         measured = [name for name in header if not _NOT_MEASURED.fullmatch(name)]
-        listing_only = job.request.holds == "stations"
-        quantity = measured[0] if listing_only else job.variable(measured, source)
+        stations_only = context.request.holds == "stations"
+        quantity = measured[0] if stations_only else context.choose_variable(measured, source)
         table = pd.read_csv(
             io.BytesIO(raw.rstrip(b"\x1a\r\n ")),
             sep=";",
@@ -65,24 +42,51 @@ def product(raw: bytes, beside: Members, source: str, job: Job) -> Frame:
         )
         if raw.count(b";") != (len(header) - 1) * (len(table) + 1):
             raise EOFError("some rows are not whole")
-        name = job.observation_column()
+        name = context.observation_column()
         cells = pd.DataFrame({"station": table[0], "time": _times(table[1])})
         cells[name] = table[column].mask(table[column] == _MISSING)
         units = {}
         if len(stations := table[0].unique()) == 1:
-            cells = cells.assign(**_place(_metadata(beside, "Geographie", stations[0])))
+            cells = cells.assign(**_latest_position(_metadata(beside, "Geographie", stations[0])))
             periods = _metadata(beside, "Parameter", stations[0])
             periods = [row for row in periods if len(row) > 6 and row[4] == quantity]
             if len(stated := {row[6] for row in periods} - {""}) == 1:
                 units[name] = stated.pop()
-            if not listing_only and (cells["time"].dt.hour > 0).any():
+            if not stations_only and (cells["time"].dt.hour > 0).any():
                 _warn_of_local_time(periods, cells["time"].min(), source)
-    if listing_only:
-        return Frame(cells.drop(columns=["time", name]).drop_duplicates(), source)
-    return Frame(cells, source, units=units, holds="observations")
+    if stations_only:
+        return TypedTable(cells.drop(columns=["time", name]).drop_duplicates(), source)
+    return TypedTable(cells, source, units=units, holds="observations")
 
 
-def _text(raw: bytes) -> str:
+def station_list(raw: bytes, source: str) -> TypedTable:
+    """Read a file such as KL_Tageswerte_Beschreibung_Stationen.txt."""
+    rows = []
+    for number, line in enumerate(_decode(raw).split("\n")[1:], 2):
+        if not line.strip("- \r\x1a"):
+            continue
+        # The columns do not line up with the header. A state's name has no spaces.
+        if not (match := _STATION_LINE.fullmatch(line[:300])):
+            raise DataError(
+                f"Line {number} of {source} is not a station in DWD's layout "
+                f"({line.strip()[:60]!r}). Download the list again."
+            )
+        rows.append((str(int(match[1])), *match.groups()[1:6]))
+    with reading_as("a DWD station list", source):
+        cells = pd.DataFrame(
+            rows, columns=["station", *_POSITION_COLUMNS, "station_name", "region"]
+        )
+        return TypedTable(
+            cells.astype(dict.fromkeys(_POSITION_COLUMNS, float)), source, holds="stations"
+        )
+
+
+def is_metadata(name: str) -> bool:
+    """Whether a file is one of those that describe the product beside them."""
+    return PurePosixPath(name).name.startswith("Metadaten_")
+
+
+def _decode(raw: bytes) -> str:
     try:
         return raw.decode("utf-8-sig")
     except UnicodeDecodeError:
@@ -102,22 +106,22 @@ def _times(stamps: pd.Series) -> pd.Series:
     return dates + (clock // 100 * 60 + clock % 100).astype("timedelta64[m]")
 
 
-def _metadata(beside: Members, topic: str, station: int) -> list[list[str]]:
+def _metadata(beside: Entries, topic: str, station: int) -> list[list[str]]:
     """Return a station's rows, oldest first, without the header and the legend."""
     pattern = re.compile(rf"(.*/)?Metadaten_{topic}_(.*_)?0*{station}\.txt")
-    texts = [_text(read()) for name, read in beside.items() if pattern.fullmatch(name)]
+    texts = [_decode(read()) for name, read in beside.items() if pattern.fullmatch(name)]
     lines = "\n".join(texts).split("\n")
     rows = [[cell.strip() for cell in line.split(";")] for line in lines]
     return [row for row in rows if row[0].isdecimal()]
 
 
-def _place(periods: list[list[str]]) -> dict[str, object]:
+def _latest_position(periods: list[list[str]]) -> dict[str, object]:
     """Return the latest position, so that a station which has moved stays one station."""
     if not periods:
         return {}
     latest = max(periods, key=lambda row: row[4])
     numbers = [float(cell or "nan") for cell in latest[1:4]]
-    return {**dict(zip(_PLACE, numbers, strict=True)), "station_name": latest[6]}
+    return {**dict(zip(_POSITION_COLUMNS, numbers, strict=True)), "station_name": latest[6]}
 
 
 def _warn_of_local_time(periods: list[list[str]], first: pd.Timestamp, source: str) -> None:

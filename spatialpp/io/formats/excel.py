@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpp.errors import DataError, needing
-from spatialpp.io.formats.base import Frame, Job, Members, is_notes, reading_as
+from spatialpp.io.formats.base import Entries, FileContext, TypedTable, is_notes, reading_as
 
 # The values by (row, column), and the merged ranges as (top, past the bottom, column), from 0.
 _Sheet: TypeAlias = tuple[dict[tuple[int, int], object], Iterable[tuple[int, int, int]]]
@@ -22,11 +22,11 @@ _MERGED = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
 _UNCALCULATED = re.compile(rb'fullCalcOnLoad="(1|true)"')
 
 
-def xlsx_sheets(members: Members, source: str, job: Job) -> list[Frame]:
-    """Read the parts of an .xlsx or .xlsm file."""
+def xlsx_sheets(entries: Entries, source: str, context: FileContext) -> list[TypedTable]:
+    """Read an .xlsx or .xlsm file from the files in its zip archive."""
     openpyxl = needing("openpyxl", "excel", f"Reading {source}")
-    # Unpacking here, and storing the parts plainly, holds openpyxl to sizes that were counted.
-    parts = {name: read() for name, read in members.items()}
+    # Hand openpyxl an uncompressed copy, so that it unpacks nothing beyond the memory check.
+    contents = {name: read() for name, read in entries.items()}
     stored = io.BytesIO()
 
     @cache
@@ -34,37 +34,39 @@ def xlsx_sheets(members: Members, source: str, job: Job) -> list[Frame]:
         return openpyxl.load_workbook(stored, read_only=True, data_only=values, keep_links=False)
 
     def cells(name: str, *, values: bool) -> Iterable[Any]:
-        sheet = book(values=values)[name]
-        sheet.reset_dimensions()  # some programs state a wrong extent, which would cut rows off
-        for number, row in enumerate(sheet.iter_rows()):
+        worksheet = book(values=values)[name]
+        worksheet.reset_dimensions()  # some programs state a wrong extent, which would cut rows off
+        for number, row in enumerate(worksheet.iter_rows()):
             if number > _MOST_ROWS:
                 raise ValueError("a sheet has more rows than Excel allows")
             yield from (cell for cell in row if cell.value is not None or cell.data_type == "str")
 
-    def sheet(name: str) -> _Sheet:
-        xml = parts[book(values=True)[name]._worksheet_path]
+    def read_sheet(name: str) -> _Sheet:
+        xml = contents[book(values=True)[name]._worksheet_path]
         values = {
             (cell.row - 1, cell.column - 1): _as_shown(cell.value, cell.number_format)
             for cell in cells(name, values=True)
         }
         if _FORMULA.search(xml):
             formulas = [cell for cell in cells(name, values=False) if cell.data_type == "f"]
-            stale = bool(_UNCALCULATED.search(parts["xl/workbook.xml"]))
-            _check_results(formulas, values, stale, f"{source}, sheet {name!r}")
+            stale = bool(_UNCALCULATED.search(contents["xl/workbook.xml"]))
+            _check_formula_results(formulas, values, stale, f"{source}, sheet {name!r}")
         ranges = (openpyxl.utils.range_boundaries(ref.decode()) for ref in _MERGED.findall(xml))
         return values, [(top - 1, bottom, left - 1) for left, top, _, bottom in ranges]
 
     with reading_as("an Excel workbook", source, "openpyxl"):
         with zipfile.ZipFile(stored, "w") as archive:
-            for name, part in parts.items():
-                archive.writestr(name, part)
+            for name, content in contents.items():
+                archive.writestr(name, content)
         visible = {s.title: s.sheet_state == "visible" for s in book(values=True).worksheets}
-        if lost := set(book(values=True).sheetnames) ^ set(_listed(parts["xl/workbook.xml"])):
+        if lost := set(book(values=True).sheetnames) ^ set(
+            _listed_sheets(contents["xl/workbook.xml"])
+        ):
             raise ValueError(f"the sheet {min(lost)!r} is missing")
-        return _frames(visible, sheet, source, job)
+        return _sheet_tables(visible, read_sheet, source, context)
 
 
-def xls_sheets(raw: bytes, source: str, job: Job) -> list[Frame]:
+def xls_sheets(raw: bytes, source: str, context: FileContext) -> list[TypedTable]:
     """Read a workbook of Excel 97 to 2003."""
     if "EncryptedPackage".encode("utf-16-le") in raw:
         raise DataError(f"{source} is locked with a password. Save a copy without one.")
@@ -84,55 +86,58 @@ def xls_sheets(raw: bytes, source: str, job: Job) -> list[Frame]:
         moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
         return moment.time() if cell.value < 1 else moment
 
-    def sheet(name: str) -> _Sheet:
-        found = book.sheet_by_name(name)
+    def read_sheet(name: str) -> _Sheet:
+        worksheet = book.sheet_by_name(name)
         values = {
             (row, column): value(cell)
-            for row in range(found.nrows)
-            for column, cell in enumerate(found.row(row))
+            for row in range(worksheet.nrows)
+            for column, cell in enumerate(worksheet.row(row))
             if cell.value != ""
         }
-        return values, [merged[:3] for merged in found.merged_cells]
+        return values, [merged[:3] for merged in worksheet.merged_cells]
 
     with reading_as("an Excel workbook", source):
         log = io.StringIO()
-        _check_chains(xlrd.compdoc.CompDoc(raw, logfile=log).SSAT)
+        _check_sector_chains(xlrd.compdoc.CompDoc(raw, logfile=log).SSAT)
         book = xlrd.open_workbook(
             file_contents=raw, formatting_info=True, ragged_rows=True, logfile=log
         )
-        return _frames({s.name: not s.visibility for s in book.sheets()}, sheet, source, job)
+        return _sheet_tables(
+            {s.name: not s.visibility for s in book.sheets()}, read_sheet, source, context
+        )
 
 
-def _frames(
-    visible: dict[str, bool], sheet: Callable[[str], _Sheet], source: str, job: Job
-) -> list[Frame]:
-    usual = [name for name, shown in visible.items() if shown and not is_notes(name)]
+def _sheet_tables(
+    visible: dict[str, bool], read_sheet: Callable[[str], _Sheet], source: str, context: FileContext
+) -> list[TypedTable]:
+    """Lay out the cells of the chosen sheets, or by default of the visible ones."""
+    defaults = [name for name, shown in visible.items() if shown and not is_notes(name)]
     frames = []
-    for name in job.tables(list(visible), source, usual):
-        values, merged = sheet(name)
+    for name in context.choose_tables(list(visible), source, defaults):
+        values, merged = read_sheet(name)
         values = {place: value for place, value in values.items() if value not in (None, "")}
         if not values:
             continue
         rows, columns = np.array(list(values)).T
         shape = (int(rows.max()) + 1, int(columns.max()) + 1)
-        job.spend(8.0 * shape[0] * shape[1], source)
+        context.count_unpacked(8.0 * shape[0] * shape[1], source)
         grid = np.full(shape, None, dtype=object)
         grid[rows, columns] = np.fromiter(values.values(), dtype=object)
         for top, bottom, column in merged:  # a label that spans rows belongs to each of them
             if (top, column) in values:
                 grid[top:bottom, column] = values[top, column]
-        called = f"{source}, sheet {name!r}" if len(visible) > 1 else source
-        frames.append(Frame(pd.DataFrame(grid, dtype=object), called, headed=False))
+        sheet_source = f"{source}, sheet {name!r}" if len(visible) > 1 else source
+        frames.append(TypedTable(pd.DataFrame(grid, dtype=object), sheet_source, has_header=False))
     if not frames:
         raise DataError(f"{source} has only empty sheets to read. Check the file, and table=.")
     return frames
 
 
-def _listed(workbook: bytes) -> list[str]:
+def _listed_sheets(workbook: bytes) -> list[str]:
     """Return the sheets' names. openpyxl passes over a sheet whose part is missing."""
     from xml.etree.ElementTree import fromstring
 
-    return [sheet.attrib["name"] for sheet in fromstring(workbook).iterfind(".//{*}sheet")]
+    return [worksheet.attrib["name"] for worksheet in fromstring(workbook).iterfind(".//{*}sheet")]
 
 
 def _as_shown(value: object, pattern: str) -> object:
@@ -144,7 +149,7 @@ def _as_shown(value: object, pattern: str) -> object:
     return value
 
 
-def _check_results(
+def _check_formula_results(
     formulas: list[Any], values: dict[tuple[int, int], object], stale: bool, source: str
 ) -> None:
     """Refuse formulas that were never calculated. Their writers store nothing, or 0."""
@@ -159,7 +164,7 @@ def _check_results(
         )
 
 
-def _check_chains(following: list[int]) -> None:
+def _check_sector_chains(following: list[int]) -> None:
     """Refuse short sectors that form a ring, around which xlrd would go for ever."""
     ends: set[int] = set()
     for sector in range(len(following)):

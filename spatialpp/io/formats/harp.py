@@ -7,7 +7,7 @@ from dataclasses import replace
 import pandas as pd
 
 from spatialpp.errors import DataError, listing, warn
-from spatialpp.io.formats.base import Frame, Job
+from spatialpp.io.formats.base import FileContext, TypedTable
 
 # harp 0.2 renamed these columns. Each pair is new, then old.
 _VALID = ("valid_dttm", "validdate")
@@ -24,70 +24,76 @@ def has_keys(columns: Collection[str]) -> bool:
     return "SID" in columns and any(name in columns for name in (*_VALID, *_ISSUED))
 
 
-def forecasts(frame: Frame, job: Job) -> Frame:
+def forecasts(frame: TypedTable, context: FileContext) -> TypedTable:
     """Reduce a table of harp's forecasts to one quantity with its units. Return others as given."""
     cells, source = frame.cells, frame.source
     members = [name for name in cells if _MEMBER.fullmatch(str(name))]
     if not (members and has_keys(cells.columns) and cells.columns.is_unique):
         return frame
-    cells = _with_times(_one_quantity(cells, source, job))
+    cells = _with_times(_one_quantity(cells, source, context))
     units = dict(frame.units)
-    if "parameter" in cells and "observation" not in job.request.columns:
+    if "parameter" in cells and "observation" not in context.request.columns:
         # harp joins observations as a column that is named after the parameter.
         cells = cells.rename(columns=dict.fromkeys(cells["parameter"].head(1), "observation"))
     if "units" in cells and len(stated := cells["units"].dropna().unique()):
         if len(stated) > 1:
             raise DataError(f"{source} mixes the units {listing(stated)}. Convert them to one.")
         units |= {name: str(stated[0]) for name in cells if name in (*members, "observation")}
-    named = [n for v in job.request.columns.values() for n in ([v] if isinstance(v, str) else v)]
+    named = [
+        n for v in context.request.columns.values() for n in ([v] if isinstance(v, str) else v)
+    ]
     unused = [name for name in _NOT_DATA if name in cells and name not in named]
     return replace(frame, cells=cells.drop(columns=unused), units=units)
 
 
-def observation_columns(columns: list[str], source: str, job: Job) -> tuple[list[str], str | None]:
+def observation_columns(
+    columns: list[str], source: str, context: FileContext
+) -> tuple[list[str], str | None]:
     """Return the columns to read, with the observation last, and the level in a name like T850."""
     keys = [name for name in columns if name in (*_PLACE, *_VALID, "p")]
-    if job.request.holds == "stations":
+    if context.request.holds == "stations":
         return [name for name in keys if name in _PLACE], None
     choices = [name for name in columns if name not in keys]
-    if "p" in keys and (match := re.fullmatch(r"(\D+)(\d+)", job.request.variable or "")):
-        quantity = Job(replace(job.request, variable=match[1])).variable(choices, source)
+    if "p" in keys and (match := re.fullmatch(r"(\D+)(\d+)", context.request.variable or "")):
+        quantity = FileContext(replace(context.request, variable=match[1])).choose_variable(
+            choices, source
+        )
         return [*keys, quantity], match[2]
-    return [*keys, job.variable(choices, source)], None
+    return [*keys, context.choose_variable(choices, source)], None
 
 
-def observations(frame: Frame, level: str | None, job: Job) -> Frame:
+def observations(frame: TypedTable, level: str | None, context: FileContext) -> TypedTable:
     """Finish a table that has the `observation_columns`."""
     cells, quantity = frame.cells, frame.cells.columns[-1]
-    if job.request.holds == "stations":
-        return Frame(cells.drop_duplicates(ignore_index=True), frame.source)
+    if context.request.holds == "stations":
+        return TypedTable(cells.drop_duplicates(ignore_index=True), frame.source)
     if "p" in cells:
         levels = sorted(cells["p"].dropna().unique(), reverse=True)
         if not (float(level) in levels if level else len(levels) == 1):
             names = listing((f"{quantity}{p:g}" for p in levels), 20)
             raise DataError(f"{frame.source} holds {names}. Choose one with variable=.")
         cells = cells[cells["p"] == float(level or levels[0])].drop(columns="p")
-    name = job.observation_column()
+    name = context.observation_column()
     units = {name: str(frame.units[quantity])} if quantity in frame.units else {}
     cells = _with_times(cells).rename(columns={quantity: name})
-    return Frame(cells, frame.source, units=units, holds="observations")
+    return TypedTable(cells, frame.source, units=units, holds="observations")
 
 
-def _one_quantity(cells: pd.DataFrame, source: str, job: Job) -> pd.DataFrame:
+def _one_quantity(cells: pd.DataFrame, source: str, context: FileContext) -> pd.DataFrame:
     """Keep one parameter at one level. Where levels differ they are named as in T850."""
     if cells.empty:
         return cells
     names = cells["parameter"].astype(str) if "parameter" in cells else pd.Series("", cells.index)
-    known = set(names.unique())
+    spellings = set(names.unique())
     for level in (cells[name] for name in _LEVELS if name in cells):
-        spelt = {value: f"{value:g}" for value in level.dropna().unique()}
+        level_texts = {value: f"{value:g}" for value in level.dropna().unique()}
         several = level.groupby(names).transform("nunique") > 1
-        known |= {name + text for name in known for text in spelt.values()}
-        names = names.mask(several, names + level.map(spelt).fillna("").astype(str))
+        spellings |= {name + text for name in spellings for text in level_texts.values()}
+        names = names.mask(several, names + level.map(level_texts).fillna("").astype(str))
     if len(choices := list(names.unique())) > 1:
-        return cells[names == job.variable(choices, source)]
-    wanted = job.request.variable
-    if wanted and choices[0] and wanted.casefold() not in {name.casefold() for name in known}:
+        return cells[names == context.choose_variable(choices, source)]
+    wanted = context.request.variable
+    if wanted and choices[0] and wanted.casefold() not in {name.casefold() for name in spellings}:
         warn(f"{source} holds forecasts of {choices[0]!r}, which are taken for {wanted!r}.")
     return cells
 

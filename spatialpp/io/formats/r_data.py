@@ -14,72 +14,88 @@ import numpy as np
 import pandas as pd
 
 from spatialpp.errors import DataError, warn
-from spatialpp.io.formats.base import ROW_NAMES, Frame, Job, reading_as
+from spatialpp.io.formats.base import ROW_NAMES, FileContext, TypedTable, reading_as
 
 _Node: TypeAlias = Any  # rdata.parser.RObject
 _VECTORS = ("LGL", "INT", "REAL", "STR")
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
 _LATIN1, _UTF8 = 4, 8
-# How strings begin. Each becomes Python objects that are far larger than its bytes.
+# The bytes that start a string. They are counted, since a parsed string takes far more memory.
 _STRINGS = (b"\0\4\0\x09", b"\0\0\x80\x09", b"\0\0\0\x09\xff\xff\xff\xff")
 _STRING_BYTES = 100
 
 
-def r_tables(raw: bytes, source: str, job: Job) -> list[Frame]:
+def r_tables(raw: bytes, source: str, context: FileContext) -> list[TypedTable]:
     """Read the data frames and matrices that `table=` asks for, from unpacked bytes."""
     from rdata import parser
 
     def counted(build: Any, state: _Node) -> Any:
-        job.spend(8.0 * abs(state.value[0]), source)  # 1:n is stored as three numbers
+        context.count_unpacked(8.0 * abs(state.value[0]), source)  # 1:n is stored as three numbers
         return build(state)
 
     builders = dict(parser.DEFAULT_ALTREP_MAP)
     for name in (b"compact_intseq", b"compact_realseq"):
         builders[name] = partial(counted, builders[name])
-    job.spend(_STRING_BYTES * sum(map(raw.count, _STRINGS)), source)
+    context.count_unpacked(_STRING_BYTES * sum(map(raw.count, _STRINGS)), source)
     is_workspace = raw.startswith(b"RD")
     with reading_as("an R data file", source, "rdata"):
         suffix = ".rda" if is_workspace else ".rds"
         parsed = parser.parse_data(raw, altrep_constructor_dict=builders, extension=suffix)
-        reader = _Reader(job.request.encoding or _known(parsed.extra.encoding), source)
-        objects = _pairs(parsed.object) if is_workspace else {"": parsed.object}
-        found = dict(pair for name, node in objects.items() for pair in reader.tables(name, node))
-        if not found:
+        converter = _Converter(
+            context.request.encoding or _usable_encoding(parsed.extra.encoding), source
+        )
+        objects = _pairlist(parsed.object) if is_workspace else {"": parsed.object}
+        table_nodes = dict(
+            pair for name, node in objects.items() for pair in converter.tables(name, node)
+        )
+        if not table_nodes:
             raise DataError(
                 f"{source} holds no data frame or matrix. In R, save the result of as.data.frame()."
             )
         # Fitted models, which hold matrices and copies of the data, often lie beside a data frame.
-        outer = [name for name in found if name in objects]
-        alone = len(outer) == 1 and "data.frame" in reader.attribute(found[outer[0]], "class")
-        names = [""] if "" in found else job.tables(list(found), source, outer if alone else ())
-        called = {name: f"{source}, table {name!r}" if len(found) > 1 else source for name in names}
-        return [reader.frame(found[name], called[name], job) for name in names]
+        top_level = [name for name in table_nodes if name in objects]
+        alone = len(top_level) == 1 and "data.frame" in converter.attribute(
+            table_nodes[top_level[0]], "class"
+        )
+        names = (
+            [""]
+            if "" in table_nodes
+            else context.choose_tables(list(table_nodes), source, top_level if alone else ())
+        )
+        table_sources = {
+            name: f"{source}, table {name!r}" if len(table_nodes) > 1 else source for name in names
+        }
+        return [converter.frame(table_nodes[name], table_sources[name], context) for name in names]
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _Converter:
+    """Converts the nodes of a parsed file to tables."""
+
     encoding: str
     source: str
 
     def tables(self, name: str, node: _Node) -> Iterator[tuple[str, _Node]]:
         """Find tables, and those in lists under names such as results$meps."""
-        attributes = _pairs(node.attributes)
+        attributes = _pairlist(node.attributes)
         if _type(node) in _VECTORS and len(_shape(node)) == 2:
             yield name, node
         elif _type(node) == "VEC":
             labels, classes = self.attribute(node, "names"), self.attribute(node, "class")
-            plain = all(_type(item) in _VECTORS for item in node.value)
-            columns = labels and plain and len({_shape(item)[0] for item in node.value}) == 1
+            plain = all(_type(child) in _VECTORS for child in node.value)
+            columns = labels and plain and len({_shape(child)[0] for child in node.value}) == 1
             if "data.frame" in classes or (columns and "class" not in attributes):
                 yield name, node
                 return
-            for number, item in enumerate(node.value):
-                own = labels[number] if labels.count(labels[number] if labels else "") == 1 else ""
-                yield from self.tables(f"{name}${own or number + 1}".removeprefix("$"), item)
+            for number, child in enumerate(node.value):
+                label = (
+                    labels[number] if labels.count(labels[number] if labels else "") == 1 else ""
+                )
+                yield from self.tables(f"{name}${label or number + 1}".removeprefix("$"), child)
 
-    def frame(self, node: _Node, source: str, job: Job) -> Frame:
+    def frame(self, node: _Node, source: str, context: FileContext) -> TypedTable:
         """Convert a table."""
-        attributes = _pairs(node.attributes)
+        attributes = _pairlist(node.attributes)
         columns = list(self.columns("", node))
         if len({len(values) for _, values, _ in columns}) > 1:
             raise ValueError("its columns differ in length")
@@ -92,15 +108,15 @@ class _Reader:
         elif (labels := self.row_names(node)) is not None:
             cells.insert(0, ROW_NAMES, labels)
         if "ensembleData" in self.attribute(node, "class"):
-            cells = self.ensemble(node, cells, job)
-        return Frame(cells, source, units={name: unit for name, _, unit in columns if unit})
+            cells = self.ensemble(node, cells, context)
+        return TypedTable(cells, source, units={name: unit for name, _, unit in columns if unit})
 
-    def ensemble(self, node: _Node, cells: pd.DataFrame, job: Job) -> pd.DataFrame:
+    def ensemble(self, node: _Node, cells: pd.DataFrame, context: FileContext) -> pd.DataFrame:
         """Make columns of the lead time and the member groups that ensembleBMA keeps aside."""
         if hours := self.attribute(node, "forecastHour"):
             cells = cells.assign(lead_time=pd.Timedelta(hours=float(hours[0])))
         groups = self.attribute(node, "exchangeable")
-        if len(set(groups)) == len(groups) or "member" in job.request.columns:
+        if len(set(groups)) == len(groups) or "member" in context.request.columns:
             return cells
         members = [name for name in cells if name != ROW_NAMES][: len(groups)]
         labels = [f"{group:g}" if isinstance(group, float) else str(group) for group in groups]
@@ -116,8 +132,8 @@ class _Reader:
                 f"Column {name!r} in {self.source} is a POSIXlt. In R, apply as.POSIXct() to it."
             )
         if _type(node) == "VEC" and (not name or "data.frame" in classes):
-            for label, item in zip(self.attribute(node, "names"), node.value, strict=True):
-                yield from self.columns(prefix + (label or "unnamed_"), item)
+            for label, child in zip(self.attribute(node, "names"), node.value, strict=True):
+                yield from self.columns(prefix + (label or "unnamed_"), child)
         elif _type(node) not in _VECTORS or len(shape) > 2:
             warn(f"Column {name!r} in {self.source} has no plain values, and is left out.")
         elif len(shape) == 1:
@@ -129,13 +145,13 @@ class _Reader:
             labels = self.dimension_names(node, 1)
             for k in range(width):
                 label = labels[k] if labels else f"{'' if name else 'V'}{k + 1}"
-                called = name if name and width == 1 else f"{prefix}{label}"
-                yield called, values[k * rows : (k + 1) * rows], self.unit(node)
+                column_name = name if name and width == 1 else f"{prefix}{label}"
+                yield column_name, values[k * rows : (k + 1) * rows], self.unit(node)
 
     def vector(self, node: _Node) -> Any:
         """Convert a vector by its class. Times come in UTC, as R stores them."""
         if _type(node) == "STR":
-            return np.array([self.text(item) for item in node.value], dtype=object)
+            return np.array([self.text(string) for string in node.value], dtype=object)
         values, classes = node.value, self.attribute(node, "class")
         if "integer64" in classes:
             whole = values.view(np.int64)
@@ -160,7 +176,7 @@ class _Reader:
 
     def unit(self, node: _Node) -> str:
         """Read a `units` attribute: plain text, or that of the units package."""
-        stated = _pairs(node.attributes).get("units")
+        stated = _pairlist(node.attributes).get("units")
         if stated is None or "difftime" in self.attribute(node, "class"):
             return ""
         if _type(stated) != "VEC":
@@ -176,14 +192,14 @@ class _Reader:
         return None if all(str(x) == str(k) for k, x in enumerate(labels, 1)) else labels
 
     def dimension_names(self, node: _Node, axis: int) -> list[Any]:
-        names = _pairs(node.attributes).get("dimnames")
+        names = _pairlist(node.attributes).get("dimnames")
         if names is None or _type(names.value[axis]) != "STR":
             return []
         return self.vector(names.value[axis]).tolist()
 
     def attribute(self, node: _Node, name: str) -> list[Any]:
-        found = _pairs(node.attributes).get(name)
-        return self.vector(found).tolist() if found and _type(found) in _VECTORS else []
+        stored = _pairlist(node.attributes).get(name)
+        return self.vector(stored).tolist() if stored and _type(stored) in _VECTORS else []
 
     def text(self, node: _Node) -> str | None:
         if node.value is None:
@@ -196,7 +212,7 @@ class _Reader:
             return node.value.decode("latin-1")
 
 
-def _known(encoding: str | None) -> str:
+def _usable_encoding(encoding: str | None) -> str:
     try:
         name = codecs.lookup(encoding or "utf-8").name
     except LookupError:
@@ -209,18 +225,18 @@ def _type(node: _Node) -> str:
 
 
 def _shape(node: _Node) -> tuple[int, ...]:
-    if (dimensions := _pairs(node.attributes).get("dim")) is not None:
+    if (dimensions := _pairlist(node.attributes).get("dim")) is not None:
         return tuple(map(int, dimensions.value))
     return (len(node.value),) if _type(node) in _VECTORS else (0,)
 
 
-def _pairs(node: _Node) -> dict[str, _Node]:
+def _pairlist(node: _Node) -> dict[str, _Node]:
     """Unroll a pairlist, which is how R keeps attributes and the objects of a workspace."""
-    found = {}
+    nodes = {}
     while node is not None and _type(node) == "LIST":
         symbol = node.tag.referenced_object or node.tag
-        found[symbol.value.value.decode(errors="replace")], node = node.value
-    return found
+        nodes[symbol.value.value.decode(errors="replace")], node = node.value
+    return nodes
 
 
 def _times(seconds: Any) -> np.ndarray:

@@ -8,13 +8,13 @@ from pathlib import Path
 import pandas as pd
 
 from spatialpp.io.formats import harp
-from spatialpp.io.formats.base import Frame, Job, reading_as
+from spatialpp.io.formats.base import FileContext, TypedTable, reading_as
 
 _OBSERVATIONS = ("SYNOP", "TEMP")
 _ROWS_AT_ONCE = 50_000
 
 
-def sqlite_tables(database: Path | bytes, source: str, job: Job) -> list[Frame]:
+def sqlite_tables(database: Path | bytes, source: str, context: FileContext) -> list[TypedTable]:
     """Read harp's tables, or any others as they stand. Views are queries, and are never run."""
     with reading_as("SQLite", source), closing(_connect(database)) as connection:
         connection.execute("PRAGMA trusted_schema = OFF")
@@ -25,27 +25,32 @@ def sqlite_tables(database: Path | bytes, source: str, job: Job) -> list[Frame]:
             "SELECT name FROM sqlite_master WHERE type = 'table' AND rootpage > 0 "
             "AND substr(name, 1, 7) != 'sqlite_'"
         )
-        every = [name for (name,) in listed]
-        names = [n for n in every if n not in [f"{table}_params" for table in _OBSERVATIONS]]
-        if names != ["FC"] or (job.request.table or "").upper() not in _OBSERVATIONS:
+        all_names = [name for (name,) in listed]
+        names = [n for n in all_names if n not in [f"{table}_params" for table in _OBSERVATIONS]]
+        if names != ["FC"] or (context.request.table or "").upper() not in _OBSERVATIONS:
             surface = "SYNOP" in names and set(names) <= {"FC", *_OBSERVATIONS}
-            names = job.tables(names, source, [n for n in names if surface and n != "TEMP"])
+            names = context.choose_tables(
+                names, source, [n for n in names if surface and n != "TEMP"]
+            )
         frames = []
         for name in names:
-            called = f"{source}, table {name!r}" if len(every) > 1 else source
+            table_source = f"{source}, table {name!r}" if len(all_names) > 1 else source
             header = connection.execute(f"SELECT * FROM {_quoted(name)} LIMIT 0").description
             columns = [column[0] for column in header]
             if name in _OBSERVATIONS and harp.has_keys(columns):
-                wanted, level = harp.observation_columns(columns, called, job)
+                wanted, level = harp.observation_columns(columns, table_source, context)
                 units = {}
-                if f"{name}_params" in every:
+                if f"{name}_params" in all_names:
                     query = f"SELECT * FROM {_quoted(f'{name}_params')}"
-                    facts = pd.read_sql_query(query, connection)
-                    units = facts.set_index("parameter")["units"].dropna().to_dict()
-                cells = _select(connection, name, wanted, called, job)
-                frames.append(harp.observations(Frame(cells, called, units=units), level, job))
+                    parameters = pd.read_sql_query(query, connection)
+                    units = parameters.set_index("parameter")["units"].dropna().to_dict()
+                cells = _select(connection, name, wanted, table_source, context)
+                frames.append(
+                    harp.observations(TypedTable(cells, table_source, units=units), level, context)
+                )
             else:
-                frames.append(Frame(_select(connection, name, columns, called, job), called))
+                cells = _select(connection, name, columns, table_source, context)
+                frames.append(TypedTable(cells, table_source))
         return frames
 
 
@@ -64,10 +69,14 @@ def _connect(database: Path | bytes) -> sqlite3.Connection:
 
 
 def _select(
-    connection: sqlite3.Connection, table: str, columns: Sequence[str], source: str, job: Job
+    connection: sqlite3.Connection,
+    table: str,
+    columns: Sequence[str],
+    source: str,
+    context: FileContext,
 ) -> pd.DataFrame:
     ((rows,),) = connection.execute(f"SELECT count(*) FROM {_quoted(table)}")
-    job.spend(8.0 * rows * len(columns), source)
+    context.count_unpacked(8.0 * rows * len(columns), source)
     query = f"SELECT {', '.join(map(_quoted, columns))} FROM {_quoted(table)}"
     pieces = pd.read_sql_query(query, connection, chunksize=_ROWS_AT_ONCE)
     return pd.concat(pieces, ignore_index=True).infer_objects()

@@ -1,4 +1,10 @@
-"""Read tables, in any format and spelling, into the layout."""
+"""Read tables, in any format and spelling, into the layout.
+
+`text` splits a text file, and `rows` finds the header and the rows of data, which gives a `Table`.
+Tables with the same columns are stacked. `interpret` then gives each column its role, with the
+modules `*_columns`, and `pivot` arranges the rows by time and station. A table with a column for
+each station is first melted by `wide_by_station`, once the other sources have given their ids.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,107 +16,116 @@ import pandas as pd
 
 from spatialpp.data.units import plain_units
 from spatialpp.errors import DataError
-from spatialpp.io.formats.detect import Text, contents
-from spatialpp.io.names import Vocabulary, key
-from spatialpp.io.request import BY_STATION, Holds, Part, Request
+from spatialpp.io.formats.base import TextTable, TypedTable
+from spatialpp.io.formats.detect import tables_in
+from spatialpp.io.names import Vocabulary, column_key
+from spatialpp.io.request import STATION_COLUMN_MEANINGS, ParsedSource, Request, SourceKind
 from spatialpp.io.tables import rows
 from spatialpp.io.tables.cells import Cells, Table, holds_numbers, stated_unit
 from spatialpp.io.tables.interpret import interpret
 from spatialpp.io.tables.text import decode, parse
-from spatialpp.io.tables.value_columns import stem
+from spatialpp.io.tables.value_columns import family_stem
 from spatialpp.io.tables.wide_by_station import melt_all, melted_columns, names_no_stations
 
-Waiting: TypeAlias = list[tuple[Table, Holds]]
+# Tables that have not been interpreted yet, each with what it is known to hold.
+PendingTables: TypeAlias = list[tuple[Table, SourceKind]]
 
 
 def read_tables(
-    sources: Sequence[Path | pd.DataFrame], request: Request, waiting: Waiting
-) -> list[Part]:
-    """Read files and DataFrames. Those with the same columns become one part.
+    sources: Sequence[Path | pd.DataFrame], request: Request, deferred: PendingTables
+) -> list[ParsedSource]:
+    """Read files and DataFrames. Those with the same columns become one source.
 
-    A table that may have a column for each station is added to `waiting`, for `read_waiting`.
+    A table that may have a column for each station is added to `deferred`, for `read_deferred`.
     """
     vocabulary = Vocabulary(request.columns, request.date_format)
     listed = {name.casefold() for names in request.by_station.values() for name in names}
-    tables: Waiting = []
+    tables: PendingTables = []
     for source in sources:
-        with request.passing_over(source if isinstance(source, Path) else id(source)):
-            for table, holds in _tables(source, request, vocabulary):
+        with request.skipping_if_absent(source if isinstance(source, Path) else id(source)):
+            for table, holds in _load_tables(source, request, vocabulary):
                 table = rows.without_units_and_totals(table, vocabulary)
-                waits = holds != "stations" and names_no_stations(table, vocabulary, listed)
-                (waiting if waits else tables).append((table, holds))
-    return [part for _, part in _interpreted(tables, request)]
+                is_deferred = holds != "stations" and names_no_stations(table, vocabulary, listed)
+                (deferred if is_deferred else tables).append((table, holds))
+    return [parsed for _, parsed in _interpret_stacks(tables, request)]
 
 
-def read_waiting(
-    waiting: Waiting, request: Request, others: Sequence[Part]
-) -> list[tuple[Holds, Part]]:
-    """Read the tables that waited for the ids of the `others`."""
-    if not waiting:
+def read_deferred(
+    deferred: PendingTables, request: Request, other_sources: Sequence[ParsedSource]
+) -> list[tuple[SourceKind, ParsedSource]]:
+    """Read the deferred tables, now that the station ids of the other sources are known."""
+    if not deferred:
         return []
-    melted = melt_all(waiting, request, others)
-    plain = [entry for entry, one in zip(waiting, melted, strict=True) if one is None]
-    parts = [(alike.holds, part) for alike, part in _interpreted(plain, request)]
-    for role in BY_STATION:
-        own = {id(one.table): one for one in melted if one and one.role == role}
-        holds: Holds = "observations" if role == "observation" else "anything"
-        long = replace(request, columns=melted_columns(request.columns, role))
-        tables = [(one.table, holds) for one in own.values()]
-        for alike, part in _interpreted(tables, long):
-            each = (own[id(table)].understood(part.understood) for table in alike.tables)
-            understood = {name: meaning for found in each for name, meaning in found.items()}
-            parts.append((holds, replace(part, understood=understood)))
-    return parts
+    melted = melt_all(deferred, request, other_sources)
+    not_melted = [entry for entry, wide in zip(deferred, melted, strict=True) if wide is None]
+    sources = [(alike.holds, parsed) for alike, parsed in _interpret_stacks(not_melted, request)]
+    for role in STATION_COLUMN_MEANINGS:
+        by_table = {id(wide.table): wide for wide in melted if wide and wide.role == role}
+        holds: SourceKind = "observations" if role == "observation" else "anything"
+        long_request = replace(request, columns=melted_columns(request.columns, role))
+        tables = [(wide.table, holds) for wide in by_table.values()]
+        for alike, parsed in _interpret_stacks(tables, long_request):
+            by_original = (by_table[id(table)].meanings(parsed.meanings) for table in alike.tables)
+            meanings = {
+                name: meaning for of_table in by_original for name, meaning in of_table.items()
+            }
+            sources.append((holds, replace(parsed, meanings=meanings)))
+    return sources
 
 
-def read_one(
+def read_single_table(
     path: Path, is_known: Callable[[str], bool], encoding: str | None, no_header: str
 ) -> Table:
     """Read a file of one table, with its text unparsed. `no_header` is the message for none."""
-    content, *others = contents(path, Request(encoding=encoding))
+    content, *others = tables_in(path, Request(encoding=encoding))
     if others:
         raise DataError(f"{path.name} holds {1 + len(others)} tables. Save the right one alone.")
-    if isinstance(content, Text):
-        text = decode(content.raw, content.source, encoding)
-        return parse(text, content.source, is_known, lambda name: True, no_header)
-    if content.headed:
-        return rows.from_frame(content.cells, content.source, content.units)
-    return rows.from_grid(content.cells, content.source, is_known, no_header)
+    return _as_table(content, encoding, is_known, lambda name: True, no_header)
 
 
 @dataclass
-class Stack:
-    """Tables of one kind. `spellings` maps each of their column names to the first one like it."""
+class _Stack:
+    """Tables of one kind, which are read as one.
 
-    holds: Holds
-    known: frozenset[str]
-    values: set[str] = field(default_factory=set)
+    Attributes
+    ----------
+    role_columns
+        The columns with a known role, which all of the tables have.
+    value_keys
+        The reduced names of their columns of values, which may come and go.
+    spellings
+        For each column name, the first that differs from it at most in letter case.
+    """
+
+    holds: SourceKind
+    role_columns: frozenset[str]
+    value_keys: set[str] = field(default_factory=set)
     tables: list[Table] = field(default_factory=list)
     spellings: dict[str, str] = field(default_factory=dict)
     _first: dict[str, tuple[str, str | None]] = field(default_factory=dict)
 
     def accepts(self, table: Table, values: set[str]) -> bool:
         """Whether most columns of values are shared, and written in the same way."""
-        shared = 2 * len(values & self.values) > min(len(values), len(self.values))
+        shared = 2 * len(values & self.value_keys) > min(len(values), len(self.value_keys))
         same_units = all(
             self._first.get(name.casefold(), (name, unit))[1] == unit
             for name in table.cells
             for unit in [_unit(table, name)]
         )
-        distinct = all(_has_distinct_names(one) for one in (table, self.tables[0]))
+        distinct = all(_has_distinct_names(compared) for compared in (table, self.tables[0]))
         same_style = (table.delimiter == ";") == (self.tables[0].delimiter == ";")
-        return (shared or values == self.values) and same_units and distinct and same_style
+        return (shared or values == self.value_keys) and same_units and distinct and same_style
 
     def add(self, table: Table, values: set[str]) -> None:
         """Take another table."""
         self.tables.append(table)
-        self.values |= values
+        self.value_keys |= values
         for name in table.cells:
             first = self._first.setdefault(name.casefold(), (name, _unit(table, name)))[0]
             self.spellings[name] = first if len(self.tables) > 1 else name
 
-    def whole(self) -> Table:
-        """Return the rows of all the tables."""
+    def concatenated(self) -> Table:
+        """Return the rows of all the tables as one table."""
         first, *others = tables = self.tables
         if not others:
             return first
@@ -131,18 +146,18 @@ class Stack:
         )
 
 
-def stack(tables: list[tuple[Table, Holds]], vocabulary: Vocabulary) -> list[Stack]:
+def _stack_alike(tables: list[tuple[Table, SourceKind]], vocabulary: Vocabulary) -> list[_Stack]:
     """Group tables. Members and the observation may come and go within a group."""
-    stacks: list[Stack] = []
+    stacks: list[_Stack] = []
     for table, holds in tables:
         roles = {
             n: None if vocabulary.is_wide_member(n) else vocabulary.role(n) for n in table.cells
         }
-        known = frozenset(
+        role_columns = frozenset(
             n.casefold() for n, role in roles.items() if role not in (None, "observation")
         )
         values = {
-            key(name) if holds == "observations" else stem(name)
+            column_key(name) if holds == "observations" else family_stem(name)
             for name, role in roles.items()
             if len(tables) > 1
             and role is None
@@ -153,41 +168,50 @@ def stack(tables: list[tuple[Table, Holds]], vocabulary: Vocabulary) -> list[Sta
             values = {
                 f"={name.casefold()}" for name, role in roles.items() if role == "observation"
             }
-        alike = (s for s in stacks if (s.holds, s.known) == (holds, known))
-        if (found := next((s for s in alike if s.accepts(table, values)), None)) is None:
-            stacks.append(found := Stack(holds, known))
-        found.add(table, values)
+        alike = (s for s in stacks if (s.holds, s.role_columns) == (holds, role_columns))
+        if (matching_stack := next((s for s in alike if s.accepts(table, values)), None)) is None:
+            stacks.append(matching_stack := _Stack(holds, role_columns))
+        matching_stack.add(table, values)
     return stacks
 
 
-def _interpreted(tables: Waiting, request: Request) -> list[tuple[Stack, Part]]:
-    parts = []
-    for alike in stack(tables, Vocabulary(request.columns, request.date_format)):
-        cells = Cells(alike.whole(), request.missing, request.date_format)
-        own = replace(request, holds=alike.holds)
-        with own.passing_over((cells.table.source, *alike.spellings)):
-            data, understood = interpret(cells, own)
-            understood = {name: understood[first] for name, first in alike.spellings.items()}
-            parts.append((alike, Part(data, cells.table.source, understood)))
-    return parts
-
-
-def _tables(
+def _load_tables(
     source: Path | pd.DataFrame, request: Request, vocabulary: Vocabulary
-) -> Iterator[tuple[Table, Holds]]:
+) -> Iterator[tuple[Table, SourceKind]]:
     if isinstance(source, pd.DataFrame):
         yield rows.from_frame(source, "the table", {}), request.holds
         return
-    for content in contents(source, request):
-        if isinstance(content, Text):
-            text = decode(content.raw, content.source, request.encoding)
-            yield parse(text, content.source, vocabulary.knows, vocabulary.is_label), request.holds
-        elif content.headed:
-            table = rows.from_frame(content.cells, content.source, content.units)
-            yield table, content.holds or request.holds
-        else:
-            table = rows.from_grid(content.cells, content.source, vocabulary.knows)
-            yield table, content.holds or request.holds
+    for content in tables_in(source, request):
+        table = _as_table(content, request.encoding, vocabulary.knows, vocabulary.is_label)
+        yield table, (content.holds if isinstance(content, TypedTable) else None) or request.holds
+
+
+def _as_table(
+    content: TextTable | TypedTable,
+    encoding: str | None,
+    is_known: Callable[[str], bool],
+    is_label: Callable[[str], bool],
+    no_header: str | None = None,
+) -> Table:
+    """Find the header and the rows of what a file holds. The other arguments are `parse`'s."""
+    if isinstance(content, TextTable):
+        text = decode(content.raw, content.source, encoding)
+        return parse(text, content.source, is_known, is_label, no_header)
+    if content.has_header:
+        return rows.from_frame(content.cells, content.source, content.units)
+    return rows.from_grid(content.cells, content.source, is_known, no_header)
+
+
+def _interpret_stacks(tables: PendingTables, request: Request) -> list[tuple[_Stack, ParsedSource]]:
+    sources = []
+    for alike in _stack_alike(tables, Vocabulary(request.columns, request.date_format)):
+        cells = Cells(alike.concatenated(), request.missing, request.date_format)
+        stack_request = replace(request, holds=alike.holds)
+        with stack_request.skipping_if_absent((cells.table.source, *alike.spellings)):
+            data, meanings = interpret(cells, stack_request)
+            meanings = {name: meanings[first] for name, first in alike.spellings.items()}
+            sources.append((alike, ParsedSource(data, cells.table.source, meanings)))
+    return sources
 
 
 def _unit(table: Table, name: str) -> str | None:

@@ -12,25 +12,25 @@ import pandas as pd
 
 from spatialpp.data.spelling import label_text
 from spatialpp.errors import DataError, warn
-from spatialpp.io.names import bracketed, is_unit, key, role_of
+from spatialpp.io.names import bracketed, is_unit, usual_role
 from spatialpp.io.request import MISSING_NUMBERS, SMALLEST_FILL
 
 MISSING_WORDS = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nan", "nat", "null", "none", "missing", "\\n"]
 ) | {"-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", ".", "?", "///", "////", "/////"}
 # These can be real values, so they count as missing only if the others are far from them.
-DOUBTFUL_NUMBERS = (-99.0, -99.9, -99.99, 999.0, 999.9, 9999.0, 9999.9, 99999.0, 32767.0)
+_POSSIBLE_MARKS = (-99.0, -99.9, -99.99, 999.0, 999.9, 9999.0, 9999.9, 99999.0, 32767.0)
 
 DECIMAL_COMMA = re.compile(r"[-+\N{MINUS SIGN}]?[\d.\s']*,\d+([eE][-+]?\d+)?")
-_SPACED = re.compile(r"[-+]?[1-9]\d{0,2}([\s'\u2019]\d{3})+([.,]\d+)?")
-_GROUPED = {
+_SPACED_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([\s'\u2019]\d{3})+([.,]\d+)?")
+_THOUSANDS = {
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?"),
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d+)?"),
 }
 _TO_ASCII = {0x2212: "-"} | {0xFF00 + k: chr(0x20 + k) for k in range(1, 26)}  # also full width
 _NUMERAL = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 
-_WHOLE = re.compile(r"(\d+(\.0)?)?")
+_WHOLE_NUMBER = re.compile(r"(\d+(\.0)?)?")
 _REMEDY = "Fix the cell, or name it with missing=."
 
 
@@ -42,7 +42,7 @@ class Table:
     ----------
     units
         What a row of units, or the container, says of each column.
-    files, owners
+    files, file_index
         For several files: their names, and the number of each row's file.
     melted
         Whether each row was one cell of a table with a column for each station.
@@ -53,19 +53,19 @@ class Table:
     delimiter: str | None = None
     units: dict[str, str] = field(default_factory=dict)
     files: tuple[str, ...] = ()
-    owners: np.ndarray | None = None
+    file_index: np.ndarray | None = None
     melted: bool = False
 
     def only(self, rows: np.ndarray) -> "Table":
         """Keep the rows of a mask."""
         if rows.all():
             return self
-        owners = None if self.owners is None else self.owners[rows]
-        return replace(self, cells=self.cells[rows], owners=owners)
+        file_index = None if self.file_index is None else self.file_index[rows]
+        return replace(self, cells=self.cells[rows], file_index=file_index)
 
     def place(self, position: int) -> tuple[str, int]:
         """Return the file that a row came from, and its number there."""
-        source = self.source if self.owners is None else self.files[self.owners[position]]
+        source = self.source if self.file_index is None else self.files[self.file_index[position]]
         return source, self.cells.index[position]
 
     def note(self, column: str) -> str | None:
@@ -75,7 +75,7 @@ class Table:
 
 @dataclass(frozen=True)
 class Cells:
-    """A table, with the user's word on missing values and dates. Each column is read once."""
+    """Reads a table's columns, each once, with the user's `missing=` and `date_format=`."""
 
     table: Table
     missing: tuple[str | float, ...] = ()
@@ -89,18 +89,20 @@ class Cells:
         return len(self.table.cells)
 
     def only(self, rows: np.ndarray) -> "Cells":
-        """Keep the rows of a mask. Numbers are still read as the whole table shows."""
+        """Keep the rows of a mask. Numbers that were read keep the whole table's decimal mark."""
         if rows.all():
             return self
-        some = replace(self, table=self.table.only(rows))
-        some._numbers.update({n: (v[rows], text[rows]) for n, (v, text) in self._numbers.items()})
-        return some
+        subset = replace(self, table=self.table.only(rows))
+        subset._numbers.update({n: (v[rows], text[rows]) for n, (v, text) in self._numbers.items()})
+        return subset
 
     def distinct(self, column: str) -> tuple[np.ndarray, list[str]]:
-        """Return the different texts without their padding, and each row's number among them."""
+        """Return each row's index among the column's different texts, and those texts."""
         if column not in self._texts:
             codes, texts = distinct(self.table.cells[column])
-            if all(map(_WHOLE.fullmatch, texts)):  # ids or dates that were once held as floats
+            if all(
+                map(_WHOLE_NUMBER.fullmatch, texts)
+            ):  # ids or dates that were once held as floats
                 texts = [text.removesuffix(".0") for text in texts]
             if len(set(texts)) < len(texts):
                 merged, unique = pd.factorize(np.array(texts, dtype=object))
@@ -109,7 +111,7 @@ class Cells:
         return self._texts[column]
 
     def coded(self, column: str) -> tuple[np.ndarray, list[str]]:
-        """Do the same for a column that needs a value in every row."""
+        """Return the same as `distinct`, but refuse an empty cell."""
         codes, texts = self.distinct(column)
         if "" in texts:
             remedy = "Fill it in, or remove the row."
@@ -125,9 +127,11 @@ class Cells:
         """Read floats, with NaN for the missing marks, and for fill values if `sentinels`."""
         values, is_text = self.try_numbers(column, sentinels=sentinels)
         if is_text.any():
-            first = tidied(label_text(self.table.cells[column].iloc[is_text.argmax()]))
+            first = _tidy_number(label_text(self.table.cells[column].iloc[is_text.argmax()]))
             unclear = "The comma may mark decimals or thousands. Write the number without one."
-            self.refuse(column, is_text, "text", unclear if is_grouped(first, ".") else _REMEDY)
+            self.refuse(
+                column, is_text, "text", unclear if _groups_thousands(first, ".") else _REMEDY
+            )
         if np.isinf(values).any():
             self.refuse(column, np.isinf(values), "an infinite value", _REMEDY)
         return values
@@ -139,7 +143,7 @@ class Cells:
             marks = [to_number(str(mark).replace(",", ".")) for mark in self.missing]
             fills = [mark for mark in marks if mark is not None]
             fills += MISSING_NUMBERS if sentinels else ()
-            self._numbers[column, sentinels] = without_fills(values, fills), is_text
+            self._numbers[column, sentinels] = _without_fills(values, fills), is_text
         return self._numbers[column, sentinels]
 
     def is_numeric(self, column: str) -> bool:
@@ -148,17 +152,17 @@ class Cells:
         if not is_text.any():
             return not np.isnan(values).all()
         codes, texts = self.distinct(column)
-        words = [texts[code] for code in pd.unique(codes[is_text])]
-        words = [word for word in words if not is_grouped(word, ".")]
-        return len(words) <= len(pd.unique(values[~np.isnan(values)]))
+        name_words = [texts[code] for code in pd.unique(codes[is_text])]
+        name_words = [word for word in name_words if not _groups_thousands(word, ".")]
+        return len(name_words) <= len(pd.unique(values[~np.isnan(values)]))
 
-    def refuse(self, column: str, wrong: np.ndarray, found: str, remedy: str) -> NoReturn:
+    def refuse(self, column: str, wrong: np.ndarray, problem: str, remedy: str) -> NoReturn:
         """Raise the error for the first of the `wrong` cells."""
         position = int(np.argmax(wrong))
         source, row = self.table.place(position)
         cell = label_text(self.table.cells[column].iloc[position])
         raise DataError(
-            f"Column {column!r} in {source} has {found} in row {row} ({cell[:60]!r}). {remedy}"
+            f"Column {column!r} in {source} has {problem} in row {row} ({cell[:60]!r}). {remedy}"
         )
 
     def _read_numbers(self, column: str) -> tuple[np.ndarray, np.ndarray]:
@@ -166,24 +170,24 @@ class Cells:
         if holds_numbers(cells):
             return cells.to_numpy(float, na_value=np.nan), np.zeros(len(cells), bool)
         codes, texts = self._numerals(column)
-        read = to_numbers(texts, self._decimal_mark(column, texts))
-        is_text = np.array([number is None for number in read])
-        return np.array(read, dtype=float)[codes], is_text[codes]
+        numbers = _to_numbers(texts, self._decimal_mark(column, texts))
+        is_text = np.array([number is None for number in numbers])
+        return np.array(numbers, dtype=float)[codes], is_text[codes]
 
     def _numerals(self, column: str) -> tuple[np.ndarray, list[str]]:
         codes, texts = self.distinct(column)
-        words = MISSING_WORDS | {str(mark).strip().lower() for mark in self.missing}
-        return codes, ["" if text.lower() in words else tidied(text) for text in texts]
+        name_words = MISSING_WORDS | {str(mark).strip().lower() for mark in self.missing}
+        return codes, ["" if text.lower() in name_words else _tidy_number(text) for text in texts]
 
     def _decimal_mark(self, column: str, texts: list[str]) -> str | None:
-        """Go by what the column proves, then the whole table, and then the delimiter."""
-        if own := decimal_marks(texts):
-            return own.pop() if len(own) == 1 else self._among_both(texts)
-        commas = any(is_grouped(text, ".") for text in texts)
-        points = [text for text in texts if is_grouped(text, ",")]
+        """Take the mark that the column proves, else the whole table, else the delimiter."""
+        if column_marks := _decimal_marks(texts):
+            return column_marks.pop() if len(column_marks) == 1 else self._mark_if_mixed(texts)
+        commas = any(_groups_thousands(text, ".") for text in texts)
+        points = [text for text in texts if _groups_thousands(text, ",")]
         if not commas and not points:
             return None
-        if role_of(key(column)) in ("latitude", "longitude"):  # degrees have no thousands
+        if usual_role(column) in ("latitude", "longitude"):  # degrees have no thousands
             return None if commas and points else "," if commas else "."
         if self._table_marks == {","} and self.table.delimiter is not None:
             if points:
@@ -197,9 +201,9 @@ class Cells:
             return ","
         return "." if self._table_marks == {"."} and self.table.delimiter == "," else None
 
-    def _among_both(self, texts: list[str]) -> str | None:
+    def _mark_if_mixed(self, texts: list[str]) -> str | None:
         """Allow 1,5 beside 2.5, as typed into a spreadsheet, unless a cell could be thousands."""
-        grouped = any(is_grouped(text, mark) for text in texts for mark in ".,")
+        grouped = any(_groups_thousands(text, mark) for text in texts for mark in ".,")
         return None if grouped else ","
 
     @cached_property
@@ -207,14 +211,14 @@ class Cells:
         marks = set()
         for name, cells in self.table.cells.items():
             if not holds_numbers(cells):
-                marks |= decimal_marks(self._numerals(name)[1])
+                marks |= _decimal_marks(self._numerals(name)[1])
             elif (np.modf(cells.to_numpy(float, na_value=np.nan))[0] > 0).any():
                 marks.add(".")
         return marks
 
 
 def distinct(column: pd.Series) -> tuple[np.ndarray, list[str]]:
-    """Return a column's different texts, and for each row the number of its own."""
+    """Return each row's index among a column's different texts, and those texts."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, values = (
             column.array.codes.astype(np.intp) + 1,
@@ -223,10 +227,10 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, list[str]]:
         used = np.bincount(codes, minlength=len(values)) > 0
         return (np.cumsum(used) - 1)[codes], list(map(label_text, compress(values, used.tolist())))
     try:
-        codes, found = pd.factorize(column, use_na_sentinel=False)
+        codes, uniques = pd.factorize(column, use_na_sentinel=False)
     except TypeError:  # cells that hold lists
-        codes, found = pd.factorize(column.map(str))
-    return codes, list(map(label_text, found.tolist()))
+        codes, uniques = pd.factorize(column.map(str))
+    return codes, list(map(label_text, uniques.tolist()))
 
 
 def holds_numbers(column: pd.Series) -> bool:
@@ -236,8 +240,8 @@ def holds_numbers(column: pd.Series) -> bool:
 
 def stated_unit(table: Table, column: str) -> str | None:
     """Return a column's unit, from the table's row of units or a name such as 'obs (K)'."""
-    found = bracketed(column)
-    return table.units.get(column) or (found if found and is_unit(found) else None)
+    note = bracketed(column)
+    return table.units.get(column) or (note if note and is_unit(note) else None)
 
 
 def to_number(text: str) -> float | None:
@@ -248,42 +252,61 @@ def to_number(text: str) -> float | None:
         return None
 
 
-def tidied(text: str) -> str:
+def outlying_marks(columns: list[np.ndarray]) -> list[float]:
+    """Return the `_POSSIBLE_MARKS` that occur, and lie far outside all the other values."""
+    ends = [end.reduce(column) for column in columns for end in (np.fmin, np.fmax)]
+    if not np.isin(ends, _POSSIBLE_MARKS).any():
+        return []
+    values = np.concatenate(columns)
+    marked = np.isin(values, _POSSIBLE_MARKS)
+    if not len(others := values[~marked & ~np.isnan(values)]):
+        return []
+    low, high = others.min(), others.max()
+    return [
+        float(mark)
+        for mark in np.unique(values[marked])
+        if max(low - mark, mark - high) > max(high - low, abs(mark) / 2)
+    ]
+
+
+def _tidy_number(text: str) -> str:
     """Write a plain minus sign, and take the spaces from between thousands."""
     if not text.isascii():
         text = text.translate(_TO_ASCII)
-    return re.sub(r"[\s'\u2019]", "", text) if _SPACED.fullmatch(text) else text
+    return re.sub(r"[\s'\u2019]", "", text) if _SPACED_THOUSANDS.fullmatch(text) else text
 
 
-def decimal_marks(texts: Iterable[str]) -> set[str]:
+def _decimal_marks(texts: Iterable[str]) -> set[str]:
     """Return the decimal marks that tidied texts prove. 1,234 and 1.234 prove none."""
     marks: set[str] = set()
     for text in texts:
         mark = "," if text.rfind(",") > text.rfind(".") else "."
         is_new = mark not in marks and text.count(mark) == 1
-        if is_new and _NUMERAL.fullmatch(text) and not _GROUPED[mark].fullmatch(text):
+        if is_new and _NUMERAL.fullmatch(text) and not _THOUSANDS[mark].fullmatch(text):
             marks.add(mark)
     return marks
 
 
-def is_grouped(text: str, decimal: str) -> bool:
+def _groups_thousands(text: str, decimal: str) -> bool:
     """Whether a text groups its thousands with the mark that is not the decimal one."""
     other = "." if decimal == "," else ","
-    return other in text and bool(_GROUPED[other].fullmatch(text))
+    return other in text and bool(_THOUSANDS[other].fullmatch(text))
 
 
-def to_numbers(texts: list[str], decimal: str | None) -> list[float | None]:
+def _to_numbers(texts: list[str], decimal: str | None) -> list[float | None]:
     """Read tidied texts, with None for other text. Without a `decimal`, commas are such text."""
     if decimal is not None:
         other = "." if decimal == "," else ","
         texts = [
-            (text.replace(other, "") if is_grouped(text, decimal) else text).replace(decimal, ".")
+            (text.replace(other, "") if _groups_thousands(text, decimal) else text).replace(
+                decimal, "."
+            )
             for text in texts
         ]
     return [to_number(text) if text else np.nan for text in texts]
 
 
-def without_fills(values: np.ndarray, fills: list[float]) -> np.ndarray:
+def _without_fills(values: np.ndarray, fills: list[float]) -> np.ndarray:
     """Put NaN for the `fills`, and for the huge numbers with which files mark no value."""
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     # A mark that was stored in single precision is no longer quite itself.
@@ -293,20 +316,3 @@ def without_fills(values: np.ndarray, fills: list[float]) -> np.ndarray:
     if max(-low, high) >= SMALLEST_FILL:
         values = np.where((np.abs(values) >= SMALLEST_FILL) & np.isfinite(values), np.nan, values)
     return values
-
-
-def far_marks(columns: list[np.ndarray]) -> list[float]:
-    """Return the `DOUBTFUL_NUMBERS` that occur, and lie far outside all the other values."""
-    ends = [end.reduce(column) for column in columns for end in (np.fmin, np.fmax)]
-    if not np.isin(ends, DOUBTFUL_NUMBERS).any():
-        return []
-    values = np.concatenate(columns)
-    marked = np.isin(values, DOUBTFUL_NUMBERS)
-    if not len(others := values[~marked & ~np.isnan(values)]):
-        return []
-    low, high = others.min(), others.max()
-    return [
-        float(mark)
-        for mark in np.unique(values[marked])
-        if max(low - mark, mark - high) > max(high - low, abs(mark) / 2)
-    ]

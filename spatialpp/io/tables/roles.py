@@ -3,17 +3,18 @@
 from collections import Counter
 
 from spatialpp.errors import DataError, OptionError, listing
-from spatialpp.io.names import RANKED, Columns, as_list, key, matching
+from spatialpp.io.names import RANKED, Columns, as_list, column_key, matching_columns
 from spatialpp.io.tables.cells import (
     Cells,
 )
 
 _DATE_PARTS = ("year", "month", "day", "time_of_day", "minute")
-_RANKED_ONLY = ("station", "station_name", "region", "lead_time", "time_of_day")
-_BY_STATION = (
+# Of several columns with a name for one of these roles, the likeliest is taken without an error.
+_MAY_HAVE_RIVALS = ("station", "station_name", "region", "lead_time", "time_of_day")
+_BY_STATION_HINT = (
     " If each column is a station, give them as 'forecast_by_station' or 'observation_by_station'."
 )
-_WORDS = {
+_MEANINGS = {
     "time": "valid time",
     "member": "member label",
     "forecast_mean": "ensemble mean",
@@ -23,7 +24,7 @@ _WORDS = {
 
 
 class Roles:
-    """Starts from the user's word, and is filled in as the usual names are recognised.
+    """The roles of a table's columns: first those in `columns=`, then those with usual names.
 
     Attributes
     ----------
@@ -37,7 +38,7 @@ class Roles:
         The columns that have no role. Those that stay so become covariates.
     left_out
         The reason for each column that is not read.
-    idle_pattern
+    unmatched_pattern
         The user's pattern for the members, if it matches nothing here.
     """
 
@@ -47,21 +48,27 @@ class Roles:
         self.named: dict[str, str] = {}
         self.members: list[str] = []
         self.left_out: dict[str, str] = {}
-        self.idle_pattern = ""
+        self.unmatched_pattern = ""
         for role, names in columns.items():
-            found = [column for name in as_list(names) for column in matching(name, self.available)]
-            self._follow(role, names, list(dict.fromkeys(found)))
+            matches = [
+                column
+                for name in as_list(names)
+                for column in matching_columns(name, self.available)
+            ]
+            self._apply_stated(role, names, list(dict.fromkeys(matches)))
         taken = [*self.named.values(), *self.members]
-        if twice := [name for name, count in Counter(taken).items() if count > 1]:
-            raise OptionError(f"columns= gives {listing(twice)} two roles. Give each column one.")
+        if repeated := [name for name, count in Counter(taken).items() if count > 1]:
+            raise OptionError(
+                f"columns= gives {listing(repeated)} two roles. Give each column one."
+            )
         self.stated = set(self.named)
         self.free = [name for name in self.available if name not in taken]
 
     def candidates(self, role: str) -> list[str]:
         """Return the free columns with a usual name for a role, the likeliest first."""
         spellings = RANKED[role]
-        found = [name for name in self.free if key(name) in spellings]
-        return sorted(found, key=lambda name: spellings.index(key(name)))
+        columns = [name for name in self.free if column_key(name) in spellings]
+        return sorted(columns, key=lambda name: spellings.index(column_key(name)))
 
     def take(self, role: str, name: str) -> None:
         """Give a free column a role."""
@@ -69,17 +76,17 @@ class Roles:
         self.free.remove(name)
 
     def find(self, role: str) -> None:
-        """Give an open role to the column with a usual name for it."""
-        if role in self.named or not (found := self.candidates(role)):
+        """Give a role that has no column yet to the column with a usual name for it."""
+        if role in self.named or not (candidates := self.candidates(role)):
             return
         # Beside an altitude, `height` is that of the sensor.
-        rivals = [name for name in found[1:] if key(name) not in ("height", "number")]
-        if rivals and role not in _RANKED_ONLY:
+        rivals = [name for name in candidates[1:] if column_key(name) not in ("height", "number")]
+        if rivals and role not in _MAY_HAVE_RIVALS:
             raise DataError(
-                f"The columns {listing(found)} of {self.source} could each be the {role}. "
-                f"Choose with columns={{{role!r}: {found[0]!r}}}."
+                f"The columns {listing(candidates)} of {self.source} could each be the {role}. "
+                f"Choose with columns={{{role!r}: {candidates[0]!r}}}."
             )
-        self.take(role, found[0])
+        self.take(role, candidates[0])
 
     def leave_out(self, names: list[str], reason: str) -> None:
         """Note why some free columns are not read."""
@@ -88,32 +95,35 @@ class Roles:
 
     def names_rows(self, name: str) -> bool:
         """Whether a column holds R's row names, or an index of pandas."""
-        return name == "unnamed_1" or key(name) in ("rownames", "rowname", "index", "level0")
+        return name == "unnamed_1" or column_key(name) in ("rownames", "rowname", "index", "level0")
 
-    def understood(self, texts: list[str]) -> dict[str, str]:
+    def meanings(self, texts: list[str]) -> dict[str, str]:
         """Say what each column was taken for. `texts` are the free columns that hold text."""
-        words = {
-            name: _WORDS.get(role, role.replace("_", " ")) for role, name in self.named.items()
+        meanings = {
+            name: _MEANINGS.get(role, role.replace("_", " ")) for role, name in self.named.items()
         }
-        words |= dict.fromkeys(self.members, "member") | dict.fromkeys(texts, "text")
-        words |= {name: f"left out: {reason}" for name, reason in self.left_out.items()}
-        return {name: words.get(name, "covariate") for name in self.available}
+        meanings |= dict.fromkeys(self.members, "member") | dict.fromkeys(texts, "text")
+        meanings |= {name: f"left out: {reason}" for name, reason in self.left_out.items()}
+        return {name: meanings.get(name, "covariate") for name in self.available}
 
-    def _follow(self, role: str, names: object, found: list[str]) -> None:
-        is_pattern = isinstance(names, str) and names not in found and bool({"*", "?"} & set(names))
+    def _apply_stated(self, role: str, names: object, matches: list[str]) -> None:
+        """Apply one entry of `columns=`, whose `names` match the columns `matches`."""
+        is_pattern = (
+            isinstance(names, str) and names not in matches and bool({"*", "?"} & set(names))
+        )
         if role == "member" and (is_pattern or not isinstance(names, str)):
-            self.members = found
-            self.idle_pattern = str(names) if is_pattern and not found else ""
-        elif len(found) == 1:
-            self.named[role] = found[0]
-        elif role in ("time", "issue_time") and len(found) == 2:
+            self.members = matches
+            self.unmatched_pattern = str(names) if is_pattern and not matches else ""
+        elif len(matches) == 1:
+            self.named[role] = matches[0]
+        elif role in ("time", "issue_time") and len(matches) == 2:
             clock = "time_of_day" if role == "time" else "issue_time_of_day"
-            self.named |= {role: found[0], clock: found[1]}
-        elif role == "time" and len(found) <= len(_DATE_PARTS):
-            self.named |= dict(zip(_DATE_PARTS, found, strict=False))
-        elif found:
-            across = "" if role not in ("station", "forecast", "observation") else _BY_STATION
+            self.named |= {role: matches[0], clock: matches[1]}
+        elif role == "time" and len(matches) <= len(_DATE_PARTS):
+            self.named |= dict(zip(_DATE_PARTS, matches, strict=False))
+        elif matches:
+            hint = "" if role not in ("station", "forecast", "observation") else _BY_STATION_HINT
             raise OptionError(
-                f"columns= takes one column for {role!r}, but {names!r} gives {listing(found)}."
-                + across
+                f"columns= takes one column for {role!r}, but {names!r} gives {listing(matches)}."
+                + hint
             )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from spatialpp.data.spelling import label_text
 from spatialpp.errors import DataError, listing, warn
-from spatialpp.io.names import TIME_ROLES, Vocabulary, is_unit, key, role_of
+from spatialpp.io.names import TIME_ROLES, Vocabulary, is_unit, usual_role
 from spatialpp.io.tables.cells import MISSING_WORDS, Table, distinct, holds_numbers, to_number
 
 PREAMBLE_ROWS = 100
@@ -22,26 +22,7 @@ _SURELY_TOTAL = re.compile(
     r"(?i)(grand |sub-?)?(totals?|summe|gesamt|average|mittelwert)\W*(\d+( stations)?\W*)?"
 )
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4}")
-_RULE = re.compile(r"[-=_+|: ]*[-=_]{3}[-=_+|: ]*|```")
-
-
-def missing_header(source: str, first: Iterable[str] | None, message: str | None) -> DataError:
-    """Word the error for a table in which no row names a known column."""
-    if not first:
-        return DataError(f"{source} is empty. Check that it was saved whole.")
-    return DataError(
-        message
-        or f"No line of {source} names a known column; the first has {listing(first)}. Add a "
-        "header, or say what the columns are with columns=, as in "
-        "{'time': 'Tag', 'observation': 'T2m'}."
-    )
-
-
-def header_over_dates(top: Sequence[Sequence[str]]) -> int | None:
-    """Find a header that leaves only its first cell empty, as pandas and R do above dates."""
-    dated = (k for k, row in enumerate(top) if row and _DATE.match(row[0].strip()))
-    above = range(next(dated, 0))
-    return next((k for k in above if len(top[k]) > 1 and not top[k][0] and all(top[k][1:])), None)
+_RULED_LINE = re.compile(r"[-=_+|: ]*[-=_]{3}[-=_+|: ]*|```")
 
 
 def from_grid(
@@ -50,9 +31,11 @@ def from_grid(
     """Find the header among the raw cells of a spreadsheet."""
     grid = grid.set_axis(pd.RangeIndex(1, len(grid) + 1)).set_axis(range(grid.shape[1]), axis=1)
     top = [[label_text(cell) for cell in row] for row in grid.head(PREAMBLE_ROWS).to_numpy(object)]
-    known = [sum(map(is_known, row)) for row in top]
-    if any(known):  # a title may be one known word, as a header over stations has only one
-        header = max(range(len(top)), key=lambda k: (known[k], sum(map(bool, top[k])) > 1, -k))
+    known_counts = [sum(map(is_known, row)) for row in top]
+    if any(known_counts):  # on a tie, a row of several cells beats a title of one known word
+        header = max(
+            range(len(top)), key=lambda k: (known_counts[k], sum(map(bool, top[k])) > 1, -k)
+        )
     elif (unnamed := header_over_dates(top)) is not None:
         header = unnamed
     else:
@@ -95,9 +78,9 @@ def table_of(
     names = [re.sub(r"^Unnamed: \d+$", "", label_text(name)) for name in names]
     widths = np.full(len(cells), len(names)) if widths is None else widths
     if len(cells):
-        filled = np.array([_where(cells[k], bool, True) for k in cells]).T
-        keep = filled.any(axis=1) & ~_asides(names, cells, filled, widths)
-        keep[_footer(names, cells, filled, keep)] = False
+        filled = np.array([_test_cells(cells[k], bool, True) for k in cells]).T
+        keep = filled.any(axis=1) & ~_comment_rows(names, cells, filled, widths)
+        keep[_footer_rows(names, cells, filled, keep)] = False
         if not keep.all():
             cells, filled, widths = cells[keep], filled[keep], widths[keep]
     if not len(cells):
@@ -108,7 +91,7 @@ def table_of(
                 f"The rows of {source} have one cell more than its header, and do not start with "
                 f"row names. Name every column, and quote any cell that contains {delimiter!r}."
             )
-        if role_of(key(names[0])) == "station" and label_text(cells[0].iloc[0]) not in ("0", "1"):
+        if usual_role(names[0]) == "station" and label_text(cells[0].iloc[0]) not in ("0", "1"):
             warn(
                 f"The rows of {source} have one cell more than its header, so the first is taken "
                 f"for a row name, and the second for {names[0]!r}. If not, name every column."
@@ -134,27 +117,48 @@ def table_of(
 def without_units_and_totals(table: Table, vocabulary: Vocabulary) -> Table:
     """Move a row of units into `units`, and drop the totals, which have a word for a time."""
     cells = table.cells
-    timed = [name for name in cells if vocabulary.role(name) in TIME_ROLES]
+    time_columns = [name for name in cells if vocabulary.role(name) in TIME_ROLES]
     first = {name: label_text(cell) for name, cell in cells.iloc[0].items()}
-    if len(cells) > 1 and _is_units_row(first, timed, cells):
+    if len(cells) > 1 and _is_units_row(first, time_columns, cells):
         notes = {name: text.strip("[]() ") for name, text in first.items()}
-        units = {n: note for n, note in notes.items() if note and (is_unit(note) or n in timed)}
-        again = np.all([_where(cells[n], first[n].__eq__) for n in cells], axis=0)
-        again[0] = True
-        table = replace(table, units=units | table.units).only(~again)
+        units = {
+            n: note for n, note in notes.items() if note and (is_unit(note) or n in time_columns)
+        }
+        is_units_row = np.all([_test_cells(cells[n], first[n].__eq__) for n in cells], axis=0)
+        is_units_row[0] = True
+        table = replace(table, units=units | table.units).only(~is_units_row)
         cells = table.cells
-    if timed and len(cells):
-        undated = [_where(cells[n], _is_no_time) for n in timed]
+    if time_columns and len(cells):
+        undated = [_test_cells(cells[n], _is_no_time) for n in time_columns]
         if (totals := np.all(undated, axis=0)).any():
             rows = [list(map(label_text, row)) for row in cells[totals].to_numpy(object)]
-            totals[totals] = [_is_total_or_void(row) for row in rows]
+            totals[totals] = [_is_total_or_blank(row) for row in rows]
             table = table.only(~totals)
     elif len(cells):  # a list of stations, whose row of units may hold only dashes
-        void = [_where(cells[n], lambda text: not text.strip("-")) for n in cells]
-        table = table.only(~np.all(void, axis=0) & ~_totals_of_stations(cells, vocabulary))
+        blank = [_test_cells(cells[n], lambda text: not text.strip("-")) for n in cells]
+        table = table.only(~np.all(blank, axis=0) & ~_totals_of_stations(cells, vocabulary))
     if not len(table.cells):
         raise DataError(f"{table.source} has no rows of data. Check that it was saved whole.")
     return table
+
+
+def missing_header(source: str, first: Iterable[str] | None, message: str | None) -> DataError:
+    """Word the error for a table in which no row names a known column."""
+    if not first:
+        return DataError(f"{source} is empty. Check that it was saved whole.")
+    return DataError(
+        message
+        or f"No line of {source} names a known column; the first has {listing(first)}. Add a "
+        "header, or say what the columns are with columns=, as in "
+        "{'time': 'Tag', 'observation': 'T2m'}."
+    )
+
+
+def header_over_dates(top: Sequence[Sequence[str]]) -> int | None:
+    """Find a header that leaves only its first cell empty, as pandas and R do above dates."""
+    dated = (k for k, row in enumerate(top) if row and _DATE.match(row[0].strip()))
+    above = range(next(dated, 0))
+    return next((k for k in above if len(top[k]) > 1 and not top[k][0] and all(top[k][1:])), None)
 
 
 def _totals_of_stations(cells: pd.DataFrame, vocabulary: Vocabulary) -> np.ndarray:
@@ -162,7 +166,7 @@ def _totals_of_stations(cells: pd.DataFrame, vocabulary: Vocabulary) -> np.ndarr
 
     SUM and MAX could be ids, so they stay unless their position is missing or off the globe.
     """
-    totals = np.any([_where(cells[name], TOTAL.fullmatch) for name in cells], axis=0)
+    totals = np.any([_test_cells(cells[name], TOTAL.fullmatch) for name in cells], axis=0)
     roles = [vocabulary.role(name) for name in cells]
     for position in np.flatnonzero(totals):
         row = list(map(label_text, cells.iloc[position]))
@@ -185,37 +189,39 @@ def _is_no_time(text: str) -> bool:
     return text.lower() in MISSING_WORDS or bool(TOTAL.fullmatch(text))
 
 
-def _is_total_or_void(row: list[str]) -> bool:
+def _is_total_or_blank(row: list[str]) -> bool:
     return any(map(TOTAL.fullmatch, row)) or all(text.lower() in MISSING_WORDS for text in row)
 
 
-def _is_units_row(row: dict[str, str], timed: list[str], cells: pd.DataFrame) -> bool:
-    if any(re.search(r"\d\d", row[name]) for name in timed):
+def _is_units_row(row: dict[str, str], time_columns: list[str], cells: pd.DataFrame) -> bool:
+    if any(re.search(r"\d\d", row[name]) for name in time_columns):
         return False
     if any(to_number(text) not in (None, 1) for text in row.values() if text.lower() != "nan"):
         return False
-    words = [name for name, text in row.items() if text.lower() not in MISSING_WORDS]
-    above_numbers = [n for n in words if re.match(r"[-+]?\d", label_text(cells[n].iloc[1]))]
+    name_words = [name for name, text in row.items() if text.lower() not in MISSING_WORDS]
+    above_numbers = [n for n in name_words if re.match(r"[-+]?\d", label_text(cells[n].iloc[1]))]
     return any(row[name] != "1" for name in above_numbers)
 
 
-def _where(column: pd.Series, test: Callable[[str], object], for_typed: bool = False) -> np.ndarray:
-    """Test each different text once. The answer for typed numbers and times is `for_typed`."""
+def _test_cells(
+    column: pd.Series, test: Callable[[str], object], for_typed: bool = False
+) -> np.ndarray:
+    """Test each cell's text, once for equal texts. Typed numbers and times give `for_typed`."""
     if holds_numbers(column) or column.dtype.kind in "mM":
         return np.where(pd.isna(column.array), bool(test("")), for_typed)
     codes, texts = distinct(column)
     return np.array([bool(test(text)) for text in texts], dtype=bool)[codes]
 
 
-def _asides(
+def _comment_rows(
     names: list[str], cells: pd.DataFrame, filled: np.ndarray, widths: np.ndarray
 ) -> np.ndarray:
     """Mark comments, ruled lines and repeats of the header."""
     heading = [name.casefold() for name in names if name]
-    suspect = _where(
+    suspect = _test_cells(
         cells[0], lambda text: text[:1] in "#-=_+|`" or text.casefold() == "".join(heading[:1])
     )
-    asides = np.zeros(len(cells), bool)
+    is_not_data = np.zeros(len(cells), bool)
     rows = np.flatnonzero(suspect & filled.any(axis=1))
     for position, row in zip(
         rows, cells.iloc[rows].to_numpy(object) if len(rows) else [], strict=True
@@ -227,11 +233,11 @@ def _asides(
             len(texts) == 1 or (is_prose and (len(names) > 2 or widths[position] != len(names)))
         )
         repeats = [text for t in texts if (text := t.lstrip("# ").casefold())] == heading
-        asides[position] = is_comment or repeats or all(map(_RULE.fullmatch, texts))
-    return asides
+        is_not_data[position] = is_comment or repeats or all(map(_RULED_LINE.fullmatch, texts))
+    return is_not_data
 
 
-def _footer(
+def _footer_rows(
     names: list[str], cells: pd.DataFrame, filled: np.ndarray, keep: np.ndarray
 ) -> list[int]:
     """Find the remarks under the table. A last row that was cut short is not one of them."""

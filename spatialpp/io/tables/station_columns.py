@@ -10,12 +10,12 @@ from spatialpp.data.layout import STATION_FACTS
 from spatialpp.data.spelling import plain_id, position_label
 from spatialpp.distances import AXES, check_degrees
 from spatialpp.errors import DataError, counted, listing, warn
-from spatialpp.io.names import key
+from spatialpp.io.names import column_key
 from spatialpp.io.request import NO_ID
 from spatialpp.io.tables.cells import Cells, stated_unit
 from spatialpp.io.tables.roles import Roles
 
-_MOST_CORRECTED = 0.25  # of the rows
+_MOST_CORRECTED = 0.25  # if a larger share of the rows conflict, they are no corrections
 
 
 @dataclass(frozen=True)
@@ -30,14 +30,18 @@ class Stations:
         return first_known(values, self.index, len(self.labels))
 
 
-def settle_stations(cells: Cells, roles: Roles) -> None:
+def find_station_columns(cells: Cells, roles: Roles) -> None:
     """Find the columns that name and place the stations."""
     named = roles.named
-    if "station" not in named and (found := roles.candidates("station")):
-        whole = [name for name in found if not {"", "None"} & set(cells.distinct(name)[1])]
-        roles.take("station", (whole if "spotindex" in map(key, found) and whole else found)[0])
+    if "station" not in named and (candidates := roles.candidates("station")):
+        complete = [name for name in candidates if not {"", "None"} & set(cells.distinct(name)[1])]
+        # IMPROVER writes several ids, and not every site has each.
+        from_improver = "spotindex" in map(column_key, candidates)
+        roles.take("station", (complete if from_improver and complete else candidates)[0])
         if "station_name" not in named and not roles.candidates("station_name"):
-            for name in (name for name in roles.candidates("station") if key(name) == "station"):
+            for name in (
+                name for name in roles.candidates("station") if column_key(name) == "station"
+            ):
                 roles.take("station_name", name)
     has_both = all(role in named or roles.candidates(role) for role in ("x", "y"))
     for role in STATION_FACTS:
@@ -47,7 +51,9 @@ def settle_stations(cells: Cells, roles: Roles) -> None:
     several_times = dated is not None and len(cells.distinct(dated)[1]) > 1
     # A column called just 'id' or 'number' may count the rows.
     for name in [named.get("station", ""), *roles.candidates("member")]:
-        counts_rows = key(name) in ("id", "number") and len(cells.distinct(name)[1]) == len(cells)
+        counts_rows = column_key(name) in ("id", "number") and len(cells.distinct(name)[1]) == len(
+            cells
+        )
         if counts_rows and several_times and (name in roles.free or "station" not in roles.stated):
             if named.get("station") == name:
                 del named["station"]
@@ -57,15 +63,17 @@ def settle_stations(cells: Cells, roles: Roles) -> None:
 def stations_of(cells: Cells, named: dict[str, str], *, may_move: bool = True) -> Stations:
     """Label each row's station. An id that is found at several positions makes several."""
     column = named.get("station", named.get("station_name"))
-    index, ids = _ids(cells, column) if column else (np.zeros(len(cells), np.intp), [NO_ID])
-    places = _places(cells, named)
+    index, ids = _read_ids(cells, column) if column else (np.zeros(len(cells), np.intp), [NO_ID])
+    places = _read_positions(cells, named)
     axes = next((pair for pair in (AXES[:2], AXES[2:]) if set(pair) <= set(places)), None)
     if axes is None and not column:
         _check_one_place(cells, named, places)
     if axes is not None and (may_move or not column):
-        a, b = (places[axis] for axis in axes)
-        placed = ~np.isnan(a + b)
-        index, ids = _by_position(index, ids, a, b, cells.table.source, bool(column))
+        first_axis, second_axis = (places[axis] for axis in axes)
+        placed = ~np.isnan(first_axis + second_axis)
+        index, ids = _split_by_position(
+            index, ids, first_axis, second_axis, cells.table.source, bool(column)
+        )
         if not column and len(ids) > 2 and not placed.all():
             remedy = "Without ids, the position tells the stations apart. Fill it in."
             cells.refuse(named[axes[0]], ~placed, "no whole position", remedy)
@@ -76,21 +84,23 @@ def stations_of(cells: Cells, named: dict[str, str], *, may_move: bool = True) -
     return Stations(labels, numbers[index])
 
 
-def facts(cells: Cells, named: dict[str, str]) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
+def station_facts(
+    cells: Cells, named: dict[str, str]
+) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
     """Return each row's position, altitude, station name and region, with their attributes."""
-    values = _places(cells, named)
+    values = _read_positions(cells, named)
     if "altitude" in named:
         values["altitude"] = cells.numbers(named["altitude"])
-    found = {}
+    by_name = {}
     for name in (name for name in STATION_FACTS if name in named):
         unit = stated_unit(cells.table, named[name]) if name in values else None
         column = values[name] if name in values else cells.labels(named[name])
-        found[name] = column, {"units": unit} if unit else {}
-    return found
+        by_name[name] = column, {"units": unit} if unit else {}
+    return by_name
 
 
 def first_known(values: np.ndarray, index: np.ndarray, count: int) -> np.ndarray:
-    """Return the first number or text that is not missing, for each of `count` owners."""
+    """Return the first number or text that is not missing, for each `index` below `count`."""
     is_number = values.dtype.kind == "f"
     rows = np.flatnonzero(~np.isnan(values) if is_number else values != "")[::-1]
     blank: Any = np.nan if is_number else ""
@@ -102,7 +112,7 @@ def first_known(values: np.ndarray, index: np.ndarray, count: int) -> np.ndarray
 def check_one_station(cells: Cells, times: np.ndarray, conflicts: np.ndarray) -> None:
     """Refuse to average a table without ids whose rows disagree too often to be corrections."""
     if _too_many_for_corrections(times, conflicts):
-        has_several = cells.table.owners is not None
+        has_several = cells.table.file_index is not None
         raise DataError(
             f"No column of {cells.table.source} names the station, and {conflicts.sum():,} of "
             f"{len(cells):,} rows give different values for one time. Name the column that tells "
@@ -112,7 +122,7 @@ def check_one_station(cells: Cells, times: np.ndarray, conflicts: np.ndarray) ->
 
 
 def check_one_series(cells: Cells, times: np.ndarray, conflicts: np.ndarray) -> None:
-    """Refuse the same in a table with a column for each station, where no heading says what."""
+    """Do as `check_one_station` does, for a table that had a column for each station."""
     if _too_many_for_corrections(times, conflicts):
         raise DataError(
             f"{conflicts.sum():,} of the {len(cells):,} cells of {cells.table.source} give "
@@ -138,7 +148,7 @@ def _check_one_place(cells: Cells, named: dict[str, str], places: dict[str, np.n
             )
 
 
-def _places(cells: Cells, named: dict[str, str]) -> dict[str, np.ndarray]:
+def _read_positions(cells: Cells, named: dict[str, str]) -> dict[str, np.ndarray]:
     places = {n: cells.numbers(named[n], sentinels=n in AXES[:2]) for n in AXES if n in named}
     if "latitude" in places and "longitude" in places:
         try:
@@ -150,45 +160,52 @@ def _places(cells: Cells, named: dict[str, str]) -> dict[str, np.ndarray]:
     return places
 
 
-def _ids(cells: Cells, column: str) -> tuple[np.ndarray, list[str]]:
+def _read_ids(cells: Cells, column: str) -> tuple[np.ndarray, list[str]]:
     """Read the ids. Where some files have lost the leading zeros, give them back."""
     index, ids = cells.coded(column)
-    if (owners := cells.table.owners) is None:
+    if (file_index := cells.table.file_index) is None:
         return index, ids
     longest: dict[str, int] = {}
     merged = np.arange(len(ids))
     for k in sorted((k for k in range(len(ids)) if ids[k].isdecimal()), key=lambda k: -len(ids[k])):
         padded = longest.setdefault(plain_id(ids[k]), k)
-        if padded != k and not np.isin(owners[index == k], owners[index == padded]).any():
+        if padded != k and not np.isin(file_index[index == k], file_index[index == padded]).any():
             merged[k] = padded
     return merged[index], ids
 
 
-def _by_position(
-    index: np.ndarray, ids: list[str], a: np.ndarray, b: np.ndarray, source: str, has_ids: bool
+def _split_by_position(
+    index: np.ndarray,
+    ids: list[str],
+    first_axis: np.ndarray,
+    second_axis: np.ndarray,
+    source: str,
+    has_ids: bool,
 ) -> tuple[np.ndarray, list[str]]:
-    placed = np.flatnonzero(~np.isnan(a + b))
+    """Split each id by position. Return each row's new index, and the ids with the new ones."""
+    placed = np.flatnonzero(~np.isnan(first_axis + second_axis))
     # A copy in single precision is the same position.
-    at = (a[placed] + 1j * b[placed]).astype(np.complex64).astype(complex)
+    at = (first_axis[placed] + 1j * second_axis[placed]).astype(np.complex64).astype(complex)
     position, points = pd.factorize(at, sort=True)
+    # A site is one id at one position.
     site, sites = pd.factorize(index[placed] * len(points) + position, sort=True)
-    owner, point = np.divmod(sites, max(len(points), 1))
-    order = np.lexsort((-np.bincount(site), owner))
-    main = np.zeros(len(sites), bool)
-    main[order[np.unique(owner[order], return_index=True)[1]]] = True
-    if main.all():
+    id_of_site, point_of_site = np.divmod(sites, max(len(points), 1))
+    order = np.lexsort((-np.bincount(site), id_of_site))
+    keeps_id = np.zeros(len(sites), bool)
+    keeps_id[order[np.unique(id_of_site[order], return_index=True)[1]]] = True
+    if keeps_id.all():
         return index, ids
-    extra = np.flatnonzero(~main if has_ids else np.ones_like(main))
-    labels = [position_label(at.real, at.imag) for at in points[point[extra]].tolist()]
+    extra = np.flatnonzero(~keeps_id if has_ids else np.ones_like(keeps_id))
+    labels = [position_label(at.real, at.imag) for at in points[point_of_site[extra]].tolist()]
     if has_ids:
-        labels = [f"{ids[k]}@{label}" for k, label in zip(owner[extra], labels, strict=True)]
-        moving = sorted({ids[k] for k in owner[extra]})
+        labels = [f"{ids[k]}@{label}" for k, label in zip(id_of_site[extra], labels, strict=True)]
+        moving = sorted({ids[k] for k in id_of_site[extra]})
         warn(
             f"{counted(len(moving), 'id')} in {source} ({listing(moving, 3)}) came with more than "
             "one position. Each position is its own station: the most frequent keeps the id, and "
             f"the others are named like {min(labels)!r}."
         )
-    owner[extra] = len(ids) + np.arange(len(extra))
+    id_of_site[extra] = len(ids) + np.arange(len(extra))
     index = index.copy()
-    index[placed] = owner[site]
+    index[placed] = id_of_site[site]
     return index, ids + labels

@@ -1,4 +1,4 @@
-"""Turn the bytes of a text file into text with plain line ends."""
+"""Decode a text file, find its delimiter and its header, and split it into cells."""
 
 import codecs
 import csv
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpp.errors import DataError, warn
-from spatialpp.io.names import TIME_ROLES, key, role_of
+from spatialpp.io.names import TIME_ROLES, usual_role
 from spatialpp.io.tables.cells import DECIMAL_COMMA, Table, distinct, holds_numbers
 from spatialpp.io.tables.rows import PREAMBLE_ROWS, header_over_dates, missing_header, table_of
 from spatialpp.limits import check_memory
@@ -26,6 +26,13 @@ _BYTE_ORDER_MARKS = [
 ]
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _PADDING = re.compile('(?<=[^\0])\0{1,64}(?=[,;|\t"\r\n])')
+
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_DECIMAL_CELL = re.compile(r"[,;|\t]-?\d+\.\d+[,;|\t]|;-?\d+,\d+;")
+_LINE = re.compile(r"(.*)\n?")
+_BLOCK = 1 << 16
+_LONGEST_HEADER = 1_000_000
+_DIGITS_AS_ZEROS = bytes.maketrans(b"123456789.E+", b"0000000000e-")
 
 
 def decode(raw: bytes, source: str, encoding: str | None) -> str:
@@ -63,6 +70,29 @@ def decode(raw: bytes, source: str, encoding: str | None) -> str:
     return text.replace("\ufeff", "").rstrip("\x1a")
 
 
+def parse(
+    text: str,
+    source: str,
+    is_known: Callable[[str], bool],
+    is_label: Callable[[str], bool],
+    no_header: str | None = None,
+) -> Table:
+    """Split text into a table. The header is the line with the most names that `is_known` accepts.
+
+    A column stays text if `is_label` accepts its name. Others may come as numbers, if they hold
+    only those. `no_header` replaces the message for a file without a header.
+    """
+    lines = [line[1] for line in islice(_LINE.finditer(text), PREAMBLE_ROWS)]
+    delimiter, header = _find_header(lines, is_known, source, no_header)
+    names = _split_header(lines[header], delimiter)
+    blank_end = len(text[-100:]) - len(text[-100:].rstrip("\n"))
+    body = text[sum(len(line) + 1 for line in lines[: header + 1]) : len(text) - blank_end]
+    first_line = header + 2
+    regular = _split_regular(body, delimiter, [is_label(name) for name in names], first_line)
+    cells, widths = regular or _split_irregular(body, delimiter, first_line, len(names), source)
+    return table_of(names, cells, source, widths, delimiter)
+
+
 def _with_stray_bytes(raw: bytes) -> str:
     """Read Windows-1252, but keep the UTF-8 of a file that was edited in both."""
     text = raw.decode(errors="surrogateescape")
@@ -73,78 +103,52 @@ def _with_stray_bytes(raw: bytes) -> str:
     )
 
 
-_DELIMITERS = (",", ";", "\t", "|", " ")
-_DECIMAL_CELL = re.compile(r"[,;|\t]-?\d+\.\d+[,;|\t]|;-?\d+,\d+;")
-_LINE = re.compile(r"(.*)\n?")
-_BLOCK = 1 << 16
-_LONGEST_HEADER = 1_000_000
-_DIGITS_AS_ZEROS = bytes.maketrans(b"123456789.E+", b"0000000000e-")
-
-
-def parse(
-    text: str,
-    source: str,
-    is_known: Callable[[str], bool],
-    is_label: Callable[[str], bool],
-    no_header: str | None = None,
-) -> Table:
-    """Split text under the line with the most names that are `is_known`.
-
-    A column whose name `is_label` stays text. Another may come as numbers, if it holds only those.
-    """
-    lines = [line[1] for line in islice(_LINE.finditer(text), PREAMBLE_ROWS)]
-    delimiter, header = _find_header(lines, is_known, source, no_header)
-    names = _names(lines[header], delimiter)
-    blank_end = len(text[-100:]) - len(text[-100:].rstrip("\n"))
-    body = text[sum(len(line) + 1 for line in lines[: header + 1]) : len(text) - blank_end]
-    first = header + 2
-    regular = _split_regular(body, delimiter, [is_label(name) for name in names], first)
-    cells, widths = regular or _split(body, delimiter, first, len(names), source)
-    return table_of(names, cells, source, widths, delimiter)
-
-
 def _find_header(
     lines: list[str], is_known: Callable[[str], bool], source: str, no_header: str | None
 ) -> tuple[str, int]:
+    """Return the delimiter, and the index of the header among the `lines`."""
+
     def merit(candidate: tuple[str, int]) -> tuple[bool, int, bool, bool, int]:
         delimiter, number = candidate
-        names = _names(lines[number], delimiter)
-        if not (known := sum(is_known(name) for name in names)):
+        names = _split_header(lines[number], delimiter)
+        if not (known_count := sum(is_known(name) for name in names)):
             return False, 0, False, False, 0
         below = next((line for line in lines[number + 1 :] if line.strip(f" \t{delimiter}")), "")
         # A title may use known words too, but the next row does not line up under it.
-        lined_up = len(_cells(below, delimiter)) - len(names) in (0, 1)
+        lined_up = len(_split_line(below, delimiter)) - len(names) in (0, 1)
         delimited = lined_up and len(names) > 1 and delimiter != " "
         # Over a column for each station, the only known name is that of the time.
         filled = sum(map(bool, names))
-        dated = filled > 2 and role_of(key(names[0])) in TIME_ROLES
-        is_sure = delimited and (known > 1 or dated)
-        return is_sure, known * (1 + lined_up), delimited, filled > 1, -number
+        dated = filled > 2 and usual_role(names[0]) in TIME_ROLES
+        is_sure = delimited and (known_count > 1 or dated)
+        return is_sure, known_count * (1 + lined_up), delimited, filled > 1, -number
 
     stated = re.fullmatch(r'(?i)"?sep=([^"\w])"?\W*', lines[0])
     # Rows of data are passed over unsplit: a header has no decimal among its cells.
-    worded = [k for k, line in enumerate(lines) if not _DECIMAL_CELL.search(line)]
+    possible_headers = [k for k, line in enumerate(lines) if not _DECIMAL_CELL.search(line)]
     candidates = [
         (delimiter, number)
-        for number in worded
+        for number in possible_headers
         for delimiter in ([stated[1]] if stated else _DELIMITERS)
         if delimiter in lines[number] or delimiter == ","
     ]
     best = max(candidates, key=merit, default=None)
     if best is None or merit(best)[1] == 0:
         for delimiter in [stated[1]] if stated else _DELIMITERS[:-1]:
-            if (header := header_over_dates([_names(n, delimiter) for n in lines])) is not None:
+            if (
+                header := header_over_dates([_split_header(n, delimiter) for n in lines])
+            ) is not None:
                 return delimiter, header
         start = next((line[:200] for line in lines if line.strip()), None)
         raise missing_header(source, start and re.split(r"[,;|\t]", start), no_header)
     return best
 
 
-def _names(line: str, delimiter: str) -> list[str]:
-    return [name.strip() for name in _cells(line.lstrip("#"), delimiter)]
+def _split_header(line: str, delimiter: str) -> list[str]:
+    return [name.strip() for name in _split_line(line.lstrip("#"), delimiter)]
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def _split_line(line: str, delimiter: str) -> list[str]:
     line = line[:_LONGEST_HEADER].replace("\t", " " if delimiter == " " else "\t").strip(" ")
     try:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
@@ -153,27 +157,29 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _split_regular(
-    body: str, delimiter: str, labels: list[bool], first: int
+    body: str, delimiter: str, is_label: list[bool], first_line: int
 ) -> tuple[pd.DataFrame, np.ndarray] | None:
     """Parse with pandas, if every line proves to be one row with the same number of cells."""
-    width = len(_cells(next(_LINE.finditer(body))[1], delimiter))
-    if width - len(labels) not in (0, 1) or not delimiter.isascii():
+    width = len(_split_line(next(_LINE.finditer(body))[1], delimiter))
+    if width - len(is_label) not in (0, 1) or not delimiter.isascii():
         return None
     if delimiter == " " and any(gap in body for gap in ("  ", "\t", "\n ", " \n")):
         return None
     raw = body.encode(errors="replace")
-    rows, delimiters = 1 + _count(raw, "\n"), _count(raw, delimiter)
+    rows, delimiters = 1 + _count_character(raw, "\n"), _count_character(raw, delimiter)
     if delimiters < rows * (width - 1):
         return None
     # With one cell more than names, the first may be R's row names, or the last may be empty.
-    shifts = range(1 + width - len(labels))
-    as_text = {k + shift for k, label in enumerate(labels) if label for shift in shifts}
+    shifts = range(1 + width - len(is_label))
+    as_text = {k + shift for k, label in enumerate(is_label) if label for shift in shifts}
     cells = _read_csv(raw, delimiter, width, as_text)
     if cells is None or len(cells) != rows:
         return None
-    unread = (distinct(cells[k])[1] for k in cells if not (k in as_text or holds_numbers(cells[k])))
-    # Among decimal commas, what pandas took for 1.234 may be a thousand and more.
-    if any(DECIMAL_COMMA.fullmatch(text) for texts in unread for text in texts):
+    other_texts = (
+        distinct(cells[k])[1] for k in cells if not (k in as_text or holds_numbers(cells[k]))
+    )
+    # In a file with decimal commas, what pandas read as 1.234 may mean 1234. Read all as text.
+    if any(DECIMAL_COMMA.fullmatch(text) for texts in other_texts for text in texts):
         cells = _read_csv(raw, delimiter, width, set(range(width)))
     if cells is None:
         return None
@@ -185,7 +191,7 @@ def _split_regular(
             delimiters -= np.array([*(t.count(delimiter) for t in texts), 0])[column.codes].sum()
     if delimiters != rows * (width - 1):
         return None
-    return cells.set_axis(pd.RangeIndex(first, first + rows)), np.full(rows, width)
+    return cells.set_axis(pd.RangeIndex(first_line, first_line + rows)), np.full(rows, width)
 
 
 def _read_csv(raw: bytes, delimiter: str, width: int, as_text: set[int]) -> pd.DataFrame | None:
@@ -212,7 +218,7 @@ def _read_csv(raw: bytes, delimiter: str, width: int, as_text: set[int]) -> pd.D
     return cells
 
 
-def _count(raw: bytes, character: str) -> int:
+def _count_character(raw: bytes, character: str) -> int:
     codes, code = np.frombuffer(raw, np.uint8), ord(character)
     starts = range(0, len(codes), _BLOCK)
     return sum(int(np.count_nonzero(codes[k : k + _BLOCK] == code)) for k in starts)
@@ -227,31 +233,31 @@ def _exact_parsing(raw: bytes) -> dict[str, str]:
     return {"float_precision": "round_trip"} if is_long else {}
 
 
-def _split(
-    body: str, delimiter: str, first: int, names: int, source: str
+def _split_irregular(
+    body: str, delimiter: str, first_line: int, width: int, source: str
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    """Return the rows by the number of the line on which each starts, and their widths."""
+    """Split line by line. Return the rows, indexed by line number, and their numbers of cells."""
     lines = body.split("\n")
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip(" ") for line in lines]
     reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-    rows, widths, number = {}, [], first
+    rows, widths, number = {}, [], first_line
     advice = "Look for a quotation mark that is not closed."
     try:
         for row in reader:
             text = "".join(row)
-            if "\n" in text and text.count(delimiter) >= max(names - 1, 1):
+            if "\n" in text and text.count(delimiter) >= max(width - 1, 1):
                 raise DataError(f"Row {number} of {source} runs on into the next rows. {advice}")
             if text.strip():
                 # One overlong row must not widen all the others.
-                fitted = row[: names + 1] + [""] * (names + 1 - len(row))
-                rows[number] = [*fitted, "".join(row[names + 1 :])]
+                fitted = row[: width + 1] + [""] * (width + 1 - len(row))
+                rows[number] = [*fitted, "".join(row[width + 1 :])]
                 widths.append(len(row))
-            number = first + reader.line_num
+            number = first_line + reader.line_num
     except csv.Error as error:
         raise DataError(
             f"Row {number} of {source} cannot be split into cells ({error}). {advice}"
         ) from error
-    what = f"The {len(rows):,} rows and {names:,} columns of {source}"
-    check_memory(24.0 * len(rows) * names, what, "Split the file.", DataError)
+    what = f"The {len(rows):,} rows and {width:,} columns of {source}"
+    check_memory(24.0 * len(rows) * width, what, "Split the file.", DataError)
     return pd.DataFrame(list(rows.values()), index=list(rows), dtype=object), np.array(widths)

@@ -1,4 +1,4 @@
-"""Read columns as times, times of day and lead times."""
+"""Decide which columns hold valid times, issue times and lead times, and read them."""
 
 import datetime
 import re
@@ -9,7 +9,7 @@ import pandas as pd
 
 from spatialpp.data.times import HOUR, parse_times, to_lead_time
 from spatialpp.errors import DataError, OptionError, listing, warn
-from spatialpp.io.names import key
+from spatialpp.io.names import column_key
 from spatialpp.io.tables.cells import Cells, to_number
 from spatialpp.io.tables.roles import Roles
 
@@ -19,194 +19,14 @@ _ZONE = re.compile(
 _END_OF_DAY = re.compile(r"(?<=\d[ T])24(?=:00(?!:0*[1-9]))|(?<=^\d{8})24$")
 _SINCE = re.compile(r"(?i)(day|hour|minute|second)s? since (.+)")
 _SECONDS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
-_HARP = ("validdate", "validdttm", "fcdate", "fcstdttm")
-_SERIALS = (25569, 55000)  # 1970 to 2050. R's own day numbers lie below, and Julian dates above.
+_HARP_TIMES = ("validdate", "validdttm", "fcdate", "fcstdttm")
+# Excel's serial days from 1970 to 2050. R's own day numbers lie below, and Julian dates above.
+_EXCEL_DAYS = (25569, 55000)
 _GERMAN = {"jän": "Jan", "mär": "Mar", "mrz": "Mar", "mai": "May", "okt": "Oct", "dez": "Dec"}
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|" + "|".join(_GERMAN)
 _MONTH = re.compile(rf"(?i)\.?[ -]?({_MONTHS})[a-z]*\.?-?")
 
-
-def utc_times(cells: Cells, column: str) -> np.ndarray:
-    """Read UTC times."""
-    _check_zone(cells, column)
-    values = cells.table.cells[column]
-    if values.dtype.kind == "M":
-        index = pd.DatetimeIndex(pd.to_datetime(values, utc=True)).tz_localize(None)
-        found = index.where((index.year > 1677) & (index.year < 2262)).to_numpy("datetime64[ns]")
-    else:
-        codes, texts = cells.distinct(column)
-        _check_half_converted(cells, column, texts)
-        try:
-            found = _parsed(texts, column, cells.table.note(column), cells.date_format)[codes]
-        except DataError as error:
-            raise DataError(f"Column {column!r} in {cells.table.source}: {error}") from error
-    if np.isnat(found).any():
-        remedy = (
-            "Write it like 2004-01-31 12:00, or describe it with date_format=, as in "
-            "'%d/%m/%Y' or 'days since 1970-01-01'."
-        )
-        cells.refuse(column, np.isnat(found), "no readable time", remedy)
-    return found
-
-
-def from_parts(cells: Cells, year: str, month: str | None, day: str) -> np.ndarray:
-    """Read dates from separate columns. Without a month, the day counts from New Year."""
-    years = _whole(cells, year, 1678, 2261, "year of four digits") - 1970
-    months = years.astype("datetime64[Y]").astype("datetime64[M]")
-    if month is not None:
-        months = months + (_whole(cells, month, 1, 12, "month") - 1)
-    dates = months.astype("datetime64[D]") + (_whole(cells, day, 1, 366, "day") - 1)
-    period = "datetime64[Y]" if month is None else "datetime64[M]"
-    if (wrong := dates.astype(period) != months.astype(period)).any():
-        cells.refuse(day, wrong, "a day that does not exist", "Correct the row.")
-    return dates.astype("datetime64[ns]")
-
-
-def minutes(cells: Cells, column: str) -> np.ndarray:
-    """Read the minutes past the hour."""
-    return _whole(cells, column, 0, 59, "minute").astype("timedelta64[m]")
-
-
-def holds_clocks(cells: Cells, column: str) -> bool:
-    """Whether a column holds times of day, and no dates."""
-    clock = re.compile(r"(?i)(\d{1,4}|\d{6}) ?(Z|UTC)?|(0 days )?\d\d?:\d\d.*|0\.\d+|")
-    texts = cells.distinct(column)[1]
-    if key(column).endswith(("date", "datum")) and not all(":" in text for text in texts):
-        return False
-    return all(map(clock.fullmatch, texts))
-
-
-def times_of_day(cells: Cells, column: str) -> np.ndarray:
-    """Read times of day such as 6, 0600, 06:00 and 06Z, as durations since midnight."""
-    _check_zone(cells, column)
-    codes, texts = cells.distinct(column)
-    texts = [re.sub(r"(?i)^0 days | ?(Z|UTC)$", "", text) for text in texts]
-    # Digits alone are hours, unless one is too long for that: then all are hours and minutes.
-    longest = max((len(text) for text in texts if text.isdecimal()), default=0)
-    width = longest + longest % 2
-    padded = [text.zfill(width).ljust(4, "0") if text.isdecimal() else text for text in texts]
-    clocks = [re.sub(r"^(\d\d)(\d\d)(00)?$", r"\1:\2", text) or "?" for text in padded]
-    stamps = ["2000-01-02" if c.startswith("24:00") else f"2000-01-01 {c}" for c in clocks]
-    stamps = [stamp if ":" in clock else "" for stamp, clock in zip(stamps, clocks, strict=True)]
-    found = (parse_times(stamps) - np.datetime64("2000-01-01"))[codes]
-    if np.isnat(found).any():
-        remedy = "Write it like 12 or 12:00. Name a lead time with columns={'lead_time': ...}."
-        cells.refuse(column, np.isnat(found), "no time of day", remedy)
-    return found
-
-
-def lead_times(cells: Cells, column: str) -> np.ndarray:
-    """Read durations. Bare numbers count the unit in the column's name, or else hours."""
-    codes, texts = cells.distinct(column)
-    leads, unit = [], cells.table.note(column) or ("d" if key(column).endswith("days") else None)
-    for code, written in enumerate(texts):
-        text = re.sub(r"(?i)^(T?\+|f(?=\d))", "", written).replace(",", ".")
-        text = re.sub(r"^(\d+:\d\d)$", r"\1:00", text)
-        number = to_number(text)
-        if number is not None and not unit and number >= 3600:
-            remedy = f"State its unit in the header, as in '{column} (s)'."
-            cells.refuse(column, codes == code, "too many hours for a lead time", remedy)
-        try:
-            bare = text if number is None else f"{number:.6f}".rstrip("0").rstrip(".")
-            leads.append(to_lead_time(f"{bare} {unit}" if number is not None and unit else bare))
-        except OptionError:
-            cells.refuse(column, codes == code, "no lead time", "Write it like 48 or 48h.")
-    return np.array(leads)[codes]
-
-
-def _whole(cells: Cells, column: str, least: int, most: int, what: str) -> np.ndarray:
-    codes, texts = cells.distinct(column)
-    if what == "month":
-        names = parse_times([_in_english(f"1 {text} 2000") for text in texts]).astype("M8[M]")
-        named = (names.astype(np.int64) % 12 + 1).astype(str)
-        texts = [
-            t if t.isdecimal() or np.isnat(m) else n
-            for t, m, n in zip(texts, names, named, strict=True)
-        ]
-    values = np.array([int(t) if t.isdecimal() and len(t) < 9 else -1 for t in texts])[codes]
-    if (wrong := (values < least) | (values > most)).any():
-        cells.refuse(column, wrong, f"no {what}", "Correct the row.")
-    return values
-
-
-def _check_zone(cells: Cells, column: str) -> None:
-    if _ZONE.fullmatch(zone := cells.table.note(column) or "") and zone.lower() != "text":
-        raise DataError(
-            f"Column {column!r} in {cells.table.source} is not in UTC. Convert it, or write "
-            f"the offset in each cell, as in 12:00+01:00, and take {zone!r} from its heading."
-        )
-
-
-def _check_half_converted(cells: Cells, column: str, texts: list[str]) -> None:
-    """Refuse what a spreadsheet leaves when it expects the month first, and gets the day first."""
-    values = cells.table.cells[column]
-    slashed = np.array([bool(re.match(r"\d\d?[-/]\d\d?[-/]", text)) for text in texts])
-    if values.dtype == object and slashed.any() and cells.table.owners is None:
-        typed = [value for value in values.unique() if isinstance(value, datetime.date)]
-        if typed and all(value.day <= 12 for value in typed):
-            remedy = "The spreadsheet may have swapped day and month in those. Import them again."
-            wrong = slashed[cells.distinct(column)[0]]
-            cells.refuse(column, wrong, "text among its dates", remedy)
-
-
-def _parsed(texts: list[str], column: str, note: str | None, date_format: str | None) -> np.ndarray:
-    counts = np.array([to_number(text.replace(",", ".")) for text in texts], dtype=float)
-    if since := _SINCE.fullmatch(date_format or "") or _SINCE.fullmatch(note or ""):
-        found = _counted(counts * _SECONDS[since[1].lower()], since[2])
-    elif date_format is not None:
-        found = parse_times(texts, date_format)
-    else:
-        return _recognised(texts, counts, column)
-    # The format may be meant for another column or file, and ISO dates need none.
-    is_iso = np.array([bool(re.match(r"\d{4}-\d\d-\d\d", text)) for text in texts])
-    if (left := np.isnat(found) & is_iso).any() and "%Y-%d" not in (date_format or ""):
-        found = found.copy()
-        found[left] = parse_times([texts[k] for k in np.flatnonzero(left)])
-    return found
-
-
-def _recognised(texts: list[str], counts: np.ndarray, column: str) -> np.ndarray:
-    known = counts[np.isfinite(counts)]
-    if len(known) and ((known >= _SERIALS[0]) & (known < _SERIALS[1])).all():
-        serials = _counted(np.round(counts * 1440) * 60, "1899-12-30")
-        return np.where(np.isfinite(counts), serials, parse_times(texts))
-    midnights = [_END_OF_DAY.subn("00", text) for text in texts]
-    found = parse_times([_in_english(text) for text, _ in midnights])
-    found = found + np.array([count for _, count in midnights], "timedelta64[D]")
-    if len(known) < sum(map(bool, texts)) or not len(known):
-        return found
-    if ((known >= 1e12) & (known < 1e13) & (known % 1000 == 0)).all():
-        return _counted(counts / 1000, "1970-01-01")
-    if ((known >= 1e8) & (known < 1e10)).all() and _are_seconds(known, found, column):
-        return _counted(counts, "1970-01-01")
-    return found
-
-
-def _are_seconds(counts: np.ndarray, as_dates: np.ndarray, column: str) -> bool:
-    """Tell seconds since 1970 from dates such as 2004013100, which have as many digits."""
-    on_the_minute = (counts % 60 == 0).all()
-    if counts.max() < 1.9e9:  # as dates, these would lie before 1900
-        return bool(on_the_minute or np.isnat(as_dates).mean() > 0.5)
-    unlike_dates = np.isnat(as_dates).sum() > max(len(counts) / 2, 1)
-    return bool((counts % 900 == 0).all() and (unlike_dates or key(column) in _HARP[1::2]))
-
-
-def _counted(seconds: np.ndarray, start: str) -> np.ndarray:
-    origin = parse_times([start.strip()])[0]
-    if np.isnat(origin):
-        raise OptionError(f"{start!r} is not a time. Write it like 'days since 1970-01-01'.")
-    total = np.round(seconds) + origin.astype("datetime64[s]").astype(np.int64)
-    usable = np.abs(total) < 9e9  # what nanoseconds can hold
-    found = np.where(usable, total, 0).astype(np.int64).astype("datetime64[s]")
-    return np.where(usable, found.astype("datetime64[ns]"), np.datetime64("NaT", "ns"))
-
-
-def _in_english(text: str) -> str:
-    """Turn 31JAN2004 and 31. Dezember 2004 into the form 31 Dec 2004."""
-    return _MONTH.sub(lambda m: f" {_GERMAN.get(m[1].lower(), m[1])} ", text).strip()
-
-
-_SAYS_VALID = ("valid", "vdate", "verif", "target", "obs", "mess")
+_VALID_PREFIXES = ("valid", "vdate", "verif", "target", "obs", "mess")
 _UNITS_PER_HOUR = (1, 60, 3600, 1 / 24, 3.6e12)
 
 
@@ -218,18 +38,18 @@ class Timing:
     leads: np.ndarray | None
 
 
-def settle_times(cells: Cells, roles: Roles) -> None:
-    """Share out the columns with the names of times. Any of them may hold only a time of day."""
+def find_time_columns(cells: Cells, roles: Roles) -> None:
+    """Give roles to the columns that are named like times. Any may hold only a time of day."""
     named = roles.named
     for role, clock in (("time", "time_of_day"), ("issue_time", "issue_time_of_day")):
         for name in roles.candidates(role):
-            if holds_clocks(cells, name):
+            if _holds_times_of_day(cells, name):
                 if clock not in named:
                     roles.take(clock, name)
             elif role not in named:
                 roles.take(role, name)
     if "time" in named and "time" not in roles.stated:
-        _settle_rivals(cells, roles)
+        _choose_valid_time(cells, roles)
     if not {"time", "issue_time"} & set(named) or "year" in roles.stated:
         _find_other_dates(cells, roles)
     for role in ("time_of_day", "issue_time_of_day", "lead_time"):
@@ -238,7 +58,8 @@ def settle_times(cells: Cells, roles: Roles) -> None:
         roles.find("minute")
     if "time" in named and "issue_time" not in named and not _is_surely_valid(roles):
         # cfgrib and EUPPBench pair `step` with a `time` that is the issue time.
-        as_cfgrib = (key(named["time"]), key(named.get("lead_time", ""))) == ("time", "step")
+        lead = named.get("lead_time", "")
+        as_cfgrib = column_key(named["time"]) == "time" and column_key(lead) == "step"
         if as_cfgrib or ("issue_time_of_day" in named and "time_of_day" not in named):
             named["issue_time"] = named.pop("time")
 
@@ -252,18 +73,18 @@ def read_times(cells: Cells, roles: Roles, stated: tuple[np.timedelta64, ...]) -
     """Read the times. `stated` are the lead times that the user gave."""
     named, valid, issued = roles.named, None, None
     if "year" in named:
-        valid = from_parts(cells, named["year"], named.get("month"), named["day"])
+        valid = _read_date_parts(cells, named["year"], named.get("month"), named["day"])
     elif "time" in named:
-        valid = utc_times(cells, named["time"])
+        valid = _read_utc_times(cells, named["time"])
     if "issue_time" in named:
-        issued = utc_times(cells, named["issue_time"])
+        issued = _read_utc_times(cells, named["issue_time"])
         issued = _at_time_of_day(cells, issued, named.get("issue_time_of_day"), None)
     clock = named.get("time_of_day"), named.get("minute")
     if valid is not None and issued is not None:
         valid = _at_time_of_day(cells, valid, *clock)
         _check_agreement(cells, named, valid - issued)
         return Timing(valid, valid - issued)
-    leads = lead_times(cells, named["lead_time"]) if "lead_time" in named else None
+    leads = _read_lead_times(cells, named["lead_time"]) if "lead_time" in named else None
     if valid is not None:
         return Timing(_at_time_of_day(cells, valid, *clock), leads)
     if leads is None and len(stated) != 1:
@@ -277,7 +98,7 @@ def read_times(cells: Cells, roles: Roles, stated: tuple[np.timedelta64, ...]) -
 
 
 def check_valid_times(cells: Cells, roles: Roles, timing: Timing, stations: np.ndarray) -> None:
-    """Beside several lead times, a column called just 'date' may well hold the issue time."""
+    """Check that a column called just 'date', beside several lead times, is no issue time."""
     named, times, leads = roles.named, timing.times, timing.leads
     if leads is None or "issue_time" in named or _is_surely_valid(roles) or np.ptp(leads) == 0:
         return
@@ -309,20 +130,22 @@ def check_valid_times(cells: Cells, roles: Roles, timing: Timing, stations: np.n
 
 
 def _is_surely_valid(roles: Roles) -> bool:
-    return "time" in roles.stated or key(roles.named.get("time", "")).startswith(_SAYS_VALID)
+    return "time" in roles.stated or column_key(roles.named.get("time", "")).startswith(
+        _VALID_PREFIXES
+    )
 
 
-def _settle_rivals(cells: Cells, roles: Roles) -> None:
-    """Deal with further columns that are named like the valid time."""
+def _choose_valid_time(cells: Cells, roles: Roles) -> None:
+    """Choose among several columns that are named like the valid time, or refuse them."""
     named = roles.named
     for name in roles.candidates("time"):
-        if holds_clocks(cells, name):
+        if _holds_times_of_day(cells, name):
             continue
-        if _is_surely_valid(roles) and not key(name).startswith(_SAYS_VALID):
-            if key(name) == "time" and "issue_time" not in named:
+        if _is_surely_valid(roles) and not column_key(name).startswith(_VALID_PREFIXES):
+            if column_key(name) == "time" and "issue_time" not in named:
                 roles.take("issue_time", name)
             continue
-        chosen, rival = utc_times(cells, named["time"]), utc_times(cells, name)
+        chosen, rival = _read_utc_times(cells, named["time"]), _read_utc_times(cells, name)
         if (chosen == rival.astype("datetime64[D]")).all():  # the rival also has the time of day
             roles.free.append(named["time"])
             roles.take("time", name)
@@ -354,17 +177,20 @@ def _at_time_of_day(
 ) -> np.ndarray:
     if clock is None:
         return days
-    since = times_of_day(cells, clock) + (minutes(cells, minute) if minute else 0)
-    own = days - days.astype("datetime64[D]")
-    if not own.any():
-        return days + since
-    if (wrong := own // HOUR != since // HOUR).any():
+    since_midnight = _read_times_of_day(cells, clock) + (
+        _read_minutes(cells, minute) if minute else 0
+    )
+    clock_in_dates = days - days.astype("datetime64[D]")
+    if not clock_in_dates.any():
+        return days + since_midnight
+    if (wrong := clock_in_dates // HOUR != since_midnight // HOUR).any():
         remedy = "The dates have their own. Rename this column, or give its role with columns=."
         cells.refuse(clock, wrong, "another time of day than its date", remedy)
     return days
 
 
 def _check_agreement(cells: Cells, named: dict[str, str], leads: np.ndarray) -> None:
+    """Refuse a lead time that is negative, or is not the valid minus the issue time."""
     remedy = "Correct it, or say which column is which with columns=."
     if (wrong := leads < 0 * HOUR).any():
         cells.refuse(named["issue_time"], wrong, "a time after the valid time", remedy)
@@ -372,9 +198,201 @@ def _check_agreement(cells: Cells, named: dict[str, str], leads: np.ndarray) -> 
         return
     numbers, is_text = cells.try_numbers(column)
     if is_text.any():
-        wrong = lead_times(cells, column) != leads
+        wrong = _read_lead_times(cells, column) != leads
     else:  # in whichever unit fits best
-        misses = (~np.isclose(numbers, leads / HOUR * unit, atol=0.01) for unit in _UNITS_PER_HOUR)
-        wrong = min(misses, key=np.count_nonzero) & ~np.isnan(numbers)
+        mismatches = (
+            ~np.isclose(numbers, leads / HOUR * unit, atol=0.01) for unit in _UNITS_PER_HOUR
+        )
+        wrong = min(mismatches, key=np.count_nonzero) & ~np.isnan(numbers)
     if wrong.any():
         cells.refuse(column, wrong, "a lead time other than valid time minus issue time", remedy)
+
+
+def _read_utc_times(cells: Cells, column: str) -> np.ndarray:
+    """Read UTC times."""
+    _check_zone(cells, column)
+    values = cells.table.cells[column]
+    if values.dtype.kind == "M":
+        index = pd.DatetimeIndex(pd.to_datetime(values, utc=True)).tz_localize(None)
+        times = index.where((index.year > 1677) & (index.year < 2262)).to_numpy("datetime64[ns]")
+    else:
+        codes, texts = cells.distinct(column)
+        _check_half_converted(cells, column, texts)
+        try:
+            times = _parse_time_texts(texts, column, cells.table.note(column), cells.date_format)[
+                codes
+            ]
+        except DataError as error:
+            raise DataError(f"Column {column!r} in {cells.table.source}: {error}") from error
+    if np.isnat(times).any():
+        remedy = (
+            "Write it like 2004-01-31 12:00, or describe it with date_format=, as in "
+            "'%d/%m/%Y' or 'days since 1970-01-01'."
+        )
+        cells.refuse(column, np.isnat(times), "no readable time", remedy)
+    return times
+
+
+def _read_date_parts(cells: Cells, year: str, month: str | None, day: str) -> np.ndarray:
+    """Read dates from separate columns. Without a month, the day counts from New Year."""
+    years = _read_whole_numbers(cells, year, 1678, 2261, "year of four digits") - 1970
+    months = years.astype("datetime64[Y]").astype("datetime64[M]")
+    if month is not None:
+        months = months + (_read_whole_numbers(cells, month, 1, 12, "month") - 1)
+    dates = months.astype("datetime64[D]") + (_read_whole_numbers(cells, day, 1, 366, "day") - 1)
+    period = "datetime64[Y]" if month is None else "datetime64[M]"
+    if (wrong := dates.astype(period) != months.astype(period)).any():
+        cells.refuse(day, wrong, "a day that does not exist", "Correct the row.")
+    return dates.astype("datetime64[ns]")
+
+
+def _read_minutes(cells: Cells, column: str) -> np.ndarray:
+    """Read the minutes past the hour."""
+    return _read_whole_numbers(cells, column, 0, 59, "minute").astype("timedelta64[m]")
+
+
+def _holds_times_of_day(cells: Cells, column: str) -> bool:
+    """Whether a column holds times of day, and no dates."""
+    clock = re.compile(r"(?i)(\d{1,4}|\d{6}) ?(Z|UTC)?|(0 days )?\d\d?:\d\d.*|0\.\d+|")
+    texts = cells.distinct(column)[1]
+    if column_key(column).endswith(("date", "datum")) and not all(":" in text for text in texts):
+        return False
+    return all(map(clock.fullmatch, texts))
+
+
+def _read_times_of_day(cells: Cells, column: str) -> np.ndarray:
+    """Read times of day such as 6, 0600, 06:00 and 06Z, as durations since midnight."""
+    _check_zone(cells, column)
+    codes, texts = cells.distinct(column)
+    texts = [re.sub(r"(?i)^0 days | ?(Z|UTC)$", "", text) for text in texts]
+    # Digits alone are hours, unless one is too long for that: then all are hours and minutes.
+    longest = max((len(text) for text in texts if text.isdecimal()), default=0)
+    width = longest + longest % 2
+    padded = [text.zfill(width).ljust(4, "0") if text.isdecimal() else text for text in texts]
+    clocks = [re.sub(r"^(\d\d)(\d\d)(00)?$", r"\1:\2", text) or "?" for text in padded]
+    stamps = ["2000-01-02" if c.startswith("24:00") else f"2000-01-01 {c}" for c in clocks]
+    stamps = [stamp if ":" in clock else "" for stamp, clock in zip(stamps, clocks, strict=True)]
+    durations = (parse_times(stamps) - np.datetime64("2000-01-01"))[codes]
+    if np.isnat(durations).any():
+        remedy = "Write it like 12 or 12:00. Name a lead time with columns={'lead_time': ...}."
+        cells.refuse(column, np.isnat(durations), "no time of day", remedy)
+    return durations
+
+
+def _read_lead_times(cells: Cells, column: str) -> np.ndarray:
+    """Read durations. Bare numbers count the unit in the column's name, or else hours."""
+    codes, texts = cells.distinct(column)
+    unit = cells.table.note(column) or ("d" if column_key(column).endswith("days") else None)
+    leads = []
+    for code, written in enumerate(texts):
+        text = re.sub(r"(?i)^(T?\+|f(?=\d))", "", written).replace(",", ".")
+        text = re.sub(r"^(\d+:\d\d)$", r"\1:00", text)
+        number = to_number(text)
+        if number is not None and not unit and number >= 3600:
+            remedy = f"State its unit in the header, as in '{column} (s)'."
+            cells.refuse(column, codes == code, "too many hours for a lead time", remedy)
+        try:
+            bare = text if number is None else f"{number:.6f}".rstrip("0").rstrip(".")
+            leads.append(to_lead_time(f"{bare} {unit}" if number is not None and unit else bare))
+        except OptionError:
+            cells.refuse(column, codes == code, "no lead time", "Write it like 48 or 48h.")
+    return np.array(leads)[codes]
+
+
+def _read_whole_numbers(cells: Cells, column: str, least: int, most: int, what: str) -> np.ndarray:
+    """Read whole numbers from `least` to `most`. A month may also be given by its name."""
+    codes, texts = cells.distinct(column)
+    if what == "month":
+        names = parse_times([_in_english(f"1 {text} 2000") for text in texts]).astype("M8[M]")
+        named = (names.astype(np.int64) % 12 + 1).astype(str)
+        texts = [
+            t if t.isdecimal() or np.isnat(m) else n
+            for t, m, n in zip(texts, names, named, strict=True)
+        ]
+    values = np.array([int(t) if t.isdecimal() and len(t) < 9 else -1 for t in texts])[codes]
+    if (wrong := (values < least) | (values > most)).any():
+        cells.refuse(column, wrong, f"no {what}", "Correct the row.")
+    return values
+
+
+def _check_zone(cells: Cells, column: str) -> None:
+    if _ZONE.fullmatch(zone := cells.table.note(column) or "") and zone.lower() != "text":
+        raise DataError(
+            f"Column {column!r} in {cells.table.source} is not in UTC. Convert it, or write "
+            f"the offset in each cell, as in 12:00+01:00, and take {zone!r} from its heading."
+        )
+
+
+def _check_half_converted(cells: Cells, column: str, texts: list[str]) -> None:
+    """Refuse what a spreadsheet leaves when it expects the month first, and gets the day first."""
+    values = cells.table.cells[column]
+    slashed = np.array([bool(re.match(r"\d\d?[-/]\d\d?[-/]", text)) for text in texts])
+    if values.dtype == object and slashed.any() and cells.table.file_index is None:
+        typed = [value for value in values.unique() if isinstance(value, datetime.date)]
+        if typed and all(value.day <= 12 for value in typed):
+            remedy = "The spreadsheet may have swapped day and month in those. Import them again."
+            wrong = slashed[cells.distinct(column)[0]]
+            cells.refuse(column, wrong, "text among its dates", remedy)
+
+
+def _parse_time_texts(
+    texts: list[str], column: str, note: str | None, date_format: str | None
+) -> np.ndarray:
+    counts = np.array([to_number(text.replace(",", ".")) for text in texts], dtype=float)
+    if since := _SINCE.fullmatch(date_format or "") or _SINCE.fullmatch(note or ""):
+        times = _seconds_after(counts * _SECONDS[since[1].lower()], since[2])
+    elif date_format is not None:
+        times = parse_times(texts, date_format)
+    else:
+        return _guess_times(texts, counts, column)
+    # The format may be meant for another column or file, and ISO dates need none.
+    is_iso = np.array([bool(re.match(r"\d{4}-\d\d-\d\d", text)) for text in texts])
+    if (unparsed := np.isnat(times) & is_iso).any() and "%Y-%d" not in (date_format or ""):
+        times = times.copy()
+        times[unparsed] = parse_times([texts[k] for k in np.flatnonzero(unparsed)])
+    return times
+
+
+def _guess_times(texts: list[str], counts: np.ndarray, column: str) -> np.ndarray:
+    """Read times in no stated format: text, Excel's serial days, or a count since 1970."""
+    numbers = counts[np.isfinite(counts)]
+    if len(numbers) and ((numbers >= _EXCEL_DAYS[0]) & (numbers < _EXCEL_DAYS[1])).all():
+        serials = _seconds_after(np.round(counts * 1440) * 60, "1899-12-30")
+        return np.where(np.isfinite(counts), serials, parse_times(texts))
+    midnights = [_END_OF_DAY.subn("00", text) for text in texts]
+    times = parse_times([_in_english(text) for text, _ in midnights])
+    times = times + np.array([count for _, count in midnights], "timedelta64[D]")
+    if len(numbers) < sum(map(bool, texts)) or not len(numbers):
+        return times
+    if ((numbers >= 1e12) & (numbers < 1e13) & (numbers % 1000 == 0)).all():
+        return _seconds_after(counts / 1000, "1970-01-01")
+    if ((numbers >= 1e8) & (numbers < 1e10)).all() and _are_seconds(numbers, times, column):
+        return _seconds_after(counts, "1970-01-01")
+    return times
+
+
+def _are_seconds(counts: np.ndarray, as_dates: np.ndarray, column: str) -> bool:
+    """Tell seconds since 1970 from dates such as 2004013100, which have as many digits."""
+    on_the_minute = (counts % 60 == 0).all()
+    if counts.max() < 1.9e9:  # as dates, these would lie before 1900
+        return bool(on_the_minute or np.isnat(as_dates).mean() > 0.5)
+    unlike_dates = np.isnat(as_dates).sum() > max(len(counts) / 2, 1)
+    return bool(
+        (counts % 900 == 0).all() and (unlike_dates or column_key(column) in _HARP_TIMES[1::2])
+    )
+
+
+def _seconds_after(seconds: np.ndarray, start: str) -> np.ndarray:
+    """Return the times that lie so many seconds after `start`."""
+    origin = parse_times([start.strip()])[0]
+    if np.isnat(origin):
+        raise OptionError(f"{start!r} is not a time. Write it like 'days since 1970-01-01'.")
+    total = np.round(seconds) + origin.astype("datetime64[s]").astype(np.int64)
+    usable = np.abs(total) < 9e9  # what nanoseconds can hold
+    times = np.where(usable, total, 0).astype(np.int64).astype("datetime64[s]")
+    return np.where(usable, times.astype("datetime64[ns]"), np.datetime64("NaT", "ns"))
+
+
+def _in_english(text: str) -> str:
+    """Turn 31JAN2004 and 31. Dezember 2004 into the form 31 Dec 2004."""
+    return _MONTH.sub(lambda m: f" {_GERMAN.get(m[1].lower(), m[1])} ", text).strip()

@@ -6,11 +6,19 @@ from collections import Counter, defaultdict
 import numpy as np
 
 from spatialpp.errors import DataError, listing, suggestion, warn
-from spatialpp.io.names import VALUE_ROLES, if_stations, key, matching, role_of, unbracketed
+from spatialpp.io.names import (
+    VALUE_ROLES,
+    column_key,
+    matching_columns,
+    stations_hint_for,
+    unbracketed,
+    usual_role,
+)
 from spatialpp.io.request import VariableError
 from spatialpp.io.tables.cells import Cells
 from spatialpp.io.tables.roles import Roles
 
+# Patterns of reduced column names. In a `family_stem`, # stands for a number.
 WEATHER = re.compile(
     r"t|t[2d]m?|tt|t2m?[kc]|d2m|t(min|max|as)|(air)?temp.*|dew.*|rain.*|pre?cip.*|pr?cp\d*|tp|rr|"
     r"wind.*|ws|ff|[uvs]10m?|gust.*|rh.*|hum.*|pres.*|mslp?|cloud.*|value|[kc]|deg[ck]|mm"
@@ -20,81 +28,344 @@ _UNPERTURBED = {"control", "ctrl", "ctl", "cf", "hres"}
 MEMBER_STEM = re.compile(r"(m|em|pf|fc|forc|fcst|forecast|.*(mem|member|mbr|ens))#")
 _NO_FAMILY = re.compile(r".*(lag|obs|pred|cov|flag|code|id|pc|q|perc|quantile|feature|var|day)#|x#")
 _ENOUGH_ROWS = 30
-_SAMPLE = 4000
-_REMEDY = "columns={'member': [...]}"
+_SAMPLED_ROWS = 4000
+_MEMBERS_OPTION = "columns={'member': [...]}"
+
+# Numbers that describe a row, a place or a level, and are plainly no forecast.
+BOOKKEEPING = re.compile(
+    r"row(id|no|number)?|n[or]?|idx|code|flag|q[cn]\w?\d*|qualit.*|status|eor|doy|yday|dayofyear|"
+    r"weekday|week|season|surface|level|heightabove.*|depthbelow.*|meansea|expver|[pz]|"
+    r"(model|station)(alt|lat|lon|land|oro|elev).*|land(usage|use)|.*bnds|messdatum.+|.+(flag|code)"
+)
+_ROLES_OF_WORDS = {"obs": "observation", "observed": "observation", "observation": "observation"}
+_ROLES_OF_WORDS |= dict.fromkeys(("sd", "std", "spread", "sprd"), "forecast_sd")
+_ROLES_OF_WORDS |= {"mean": "forecast_mean"} | dict.fromkeys(("fc", "fcst", "forecast"), "forecast")
+_TWO_PARTS = re.compile(r"(?i)(.+?)[._ -](mbr\d+.*)|(.+)[._ -](.+)|([a-z]+)(\d+)")
+_LIST_MEMBERS = "list the members with columns={'member': [...]}"
 
 
-def words(name: str) -> list[str]:
+def find_forecast_columns(cells: Cells, roles: Roles, variable: str | None) -> None:
+    """Find the members, their mean and spread, and the observation."""
+    named = roles.named
+    forecasts_stated = bool(roles.members or {"forecast", "forecast_mean"} & roles.stated)
+    for role in VALUE_ROLES[bool(roles.members) :]:
+        roles.find(role)
+    if not roles.members:
+        roles.find("member")
+        roles.find("member_group")
+    if not forecasts_stated and "member" not in named:
+        _choose_variable(cells, roles, variable)
+    _take_compound_names(cells, roles, variable)
+    if "member" in named:
+        if "forecast" not in named:
+            _find_long_forecasts(cells, roles, variable)
+    elif not forecasts_stated:
+        if roles.unmatched_pattern and len(_numeric_columns(cells, roles)) > 1:
+            raise DataError(
+                f"No column of {roles.source} matches {roles.unmatched_pattern!r}. "
+                f"Its columns are {listing(roles.available, 20)}."
+            )
+        _find_wide_members(cells, roles, variable)
+    if {"forecast", "forecast_sd"} <= set(named) and not {"member", "forecast_mean"} & set(named):
+        named["forecast_mean"] = named.pop("forecast")  # one forecast with a spread is a mean
+
+
+def find_observation_column(cells: Cells, roles: Roles, variable: str | None) -> None:
+    """Find the one column of values in a table that is known to hold observations."""
+    if (
+        "observation" not in roles.named
+        and variable
+        and (named_like_variable := matching_columns(variable, roles.free))
+    ):
+        roles.take("observation", named_like_variable[0])
+    roles.find("observation")
+    if "observation" not in roles.named:
+        numeric = _numeric_columns(cells, roles) or _textless_columns(cells, roles)
+        marked = [name for name in numeric if _role_in_compound_name(name) == "observation"]
+        chosen = [name for name in marked if variable and column_key(variable) in name_words(name)]
+        if len(candidates := chosen or marked or numeric) != 1:
+            remedy = "Or name it with columns={'observation': ...}."
+            raise _choice_error(
+                roles, candidates, variable, remedy + _stations_hint(roles, "observation")
+            )
+        roles.take("observation", candidates[0])
+        roles.leave_out([name for name in numeric if name != candidates[0]], "another variable")
+    others = [name for name in roles.free if usual_role(name) in (*VALUE_ROLES, "member")]
+    roles.leave_out(others, "not an observation")
+
+
+def rows_of_variable(cells: Cells, roles: Roles, variable: str | None) -> np.ndarray:
+    """Return a mask of the rows with the chosen variable, if a column names several."""
+    if (column := roles.named.get("quantity")) is None:
+        return np.ones(len(cells), bool)
+    codes, texts = cells.coded(column)
+    if variable is None and len({text.casefold() for text in texts}) == 1:
+        return np.ones(len(cells), bool)
+    if not (chosen := [text for text in texts if matching_columns(variable or "", [text])]):
+        remedy = f"If they are members, say so with columns={{'member': {column!r}}}."
+        raise _choice_error(roles, texts, variable, remedy)
+    return np.isin(codes, [texts.index(text) for text in matching_columns(variable or "", chosen)])
+
+
+def name_words(name: str) -> list[str]:
     """Split a name at its punctuation, in lower case."""
     return re.findall(r"[^\W_]+", unbracketed(name).casefold()) or [""]
 
 
-def stem(name: str) -> str:
+def family_stem(name: str) -> str:
     """Return what the members of a numbered family have in common."""
-    return re.sub(r"\d+", "#", re.sub(r"(?<=\d)lag\d+[a-z]?$", "", key(name)))
+    return re.sub(r"\d+", "#", re.sub(r"(?<=\d)lag\d+[a-z]?$", "", column_key(name)))
 
 
-def guess_members(numeric: dict[str, np.ndarray], source: str, named: dict[str, str]) -> list[str]:
-    """Take a numbered family of columns, or else all of them. Say so unless the guess is safe.
+def in_member_order(labels: list[str]) -> list[str]:
+    """Sort the members of one numbered family by their numbers. Others keep their places."""
+    numbered = [label for label in labels if "#" in family_stem(label)]
+    if len(set(map(family_stem, numbered))) != 1:
+        return labels
+    ranked = iter(sorted(numbered, key=lambda n: [d.zfill(20) for d in re.findall(r"\d+", n)]))
+    return [next(ranked) if "#" in family_stem(label) else label for label in labels]
+
+
+def _choice_error(roles: Roles, choices: list[str], variable: str | None, remedy: str) -> DataError:
+    """Return the error that asks the user to choose a variable."""
+    if not choices:
+        return DataError(
+            f"{roles.source} has no column of values among {listing(roles.available, 12)}. "
+            "Check that it was saved whole, or name the column with columns=."
+        )
+    if variable is None:
+        problem = f"{roles.source} has several variables: {listing(choices, 20)}."
+    else:
+        problem = (
+            f"{roles.source} has no variable {variable!r}, only {listing(choices, 20)}."
+            + suggestion(variable, choices)
+        )
+    return VariableError(f"{problem} Choose one with variable=, or list several. {remedy}")
+
+
+def _stations_hint(roles: Roles, role: str) -> str:
+    return "" if {"station", "station_name"} & set(roles.named) else stations_hint_for(role)
+
+
+def _could_be_values(roles: Roles) -> list[str]:
+    return [
+        name
+        for name in roles.free
+        if usual_role(name) is None and not BOOKKEEPING.fullmatch(column_key(name))
+    ]
+
+
+def _numeric_columns(cells: Cells, roles: Roles) -> list[str]:
+    return [name for name in _could_be_values(roles) if cells.is_numeric(name)]
+
+
+def _textless_columns(cells: Cells, roles: Roles) -> list[str]:
+    """Return the possible columns of values that hold no text, even if they hold nothing."""
+    return [name for name in _could_be_values(roles) if not cells.try_numbers(name)[1].any()]
+
+
+def _role_in_compound_name(name: str) -> str | None:
+    """Return the role that the first or last word of a name such as 't2m_obs' gives it."""
+    parts = name_words(name)
+    return (
+        _ROLES_OF_WORDS.get(parts[-1]) or _ROLES_OF_WORDS.get(parts[0]) if len(parts) > 1 else None
+    )
+
+
+def _choose_variable(cells: Cells, roles: Roles, variable: str | None) -> None:
+    """Keep one variable of a table with columns such as T2.gfs, T2.eta, PCP.gfs and PCP.eta."""
+    # A name has two parts, and either may be the variable. Index the columns by each in turn.
+    sides: list[dict[str, dict[str, str]]] = [defaultdict(dict), defaultdict(dict)]
+    for name in dict.fromkeys(_numeric_columns(cells, roles) + _textless_columns(cells, roles)):
+        if match := _TWO_PARTS.fullmatch(name[:300]):
+            start, end = (part for part in match.groups() if part is not None)
+            sides[0][start][end.casefold()] = sides[1][end][start.casefold()] = name
+    # A part names a variable only if it shares several partners with another, as T2 with PCP.
+    crossed = [
+        {
+            label: list(columns.values())
+            for label, columns in side.items()
+            if any(
+                len(columns.keys() & other.keys()) > 1
+                for other in side.values()
+                if other is not columns
+            )
+        }
+        for side in sides
+    ]
+    if not crossed[0]:
+        return
+    for side in sides:
+        if variable is not None and (matches := matching_columns(variable, side)):
+            keep = side[matches[0]].values()
+            others = [name for names in crossed[0].values() for name in names if name not in keep]
+            roles.leave_out(others, "another variable")
+            return
+    choices = max(
+        crossed, key=lambda side: sum(bool(WEATHER.fullmatch(column_key(n))) for n in side)
+    )
+    remedy = f"If they form one ensemble, {_LIST_MEMBERS}.{_stations_hint(roles, 'forecast')}"
+    raise _choice_error(roles, list(choices), variable, remedy)
+
+
+def _take_compound_names(cells: Cells, roles: Roles, variable: str | None) -> None:
+    """Recognise names such as 'T2.obs', whose other word is the name of the variable."""
+    by_role = defaultdict(list)
+    names = [*roles.free, *roles.members]
+    for name in roles.free:
+        if (role := _role_in_compound_name(name)) is None or role in roles.named:
+            continue
+        quantity = "".join(word for word in name_words(name) if word not in _ROLES_OF_WORDS)
+        shared = role != "forecast" and sum(quantity in name_words(other) for other in names) > 1
+        if not quantity.isdigit() and (
+            WEATHER.fullmatch(quantity) or shared or quantity == column_key(variable or "")
+        ):
+            by_role[role].append((name, quantity))
+    for role, pairs in by_role.items():
+        if len(pairs) > 1:  # as when the members of one of several variables were listed
+            wanted = {
+                column_key(variable or ""),
+                *(w for name in roles.members for w in name_words(name)),
+            }
+            pairs = [pair for pair in pairs if pair[1] in wanted]
+        is_value = len(pairs) == 1 and (
+            cells.is_numeric(pairs[0][0]) or pairs[0][0] in _textless_columns(cells, roles)
+        )
+        if is_value and not (role == "forecast" and roles.members):
+            roles.take(role, pairs[0][0])
+
+
+def _find_long_forecasts(cells: Cells, roles: Roles, variable: str | None) -> None:
+    """Find the values that go with a column of member labels."""
+    label, numeric = roles.named["member"], _numeric_columns(cells, roles)
+    chosen = matching_columns(variable or "", roles.free) or matching_columns("value", roles.free)
+    if "member" in roles.stated and usual_role(label) != "member" and cells.is_numeric(label):
+        labels = cells.try_numbers(label)[0]
+        if not (chosen or numeric) or (labels % 1 > 0).any():  # a wide table of one member
+            roles.members.append(roles.named.pop("member"))
+            return
+    if len(candidates := chosen or numeric) != 1:
+        raise DataError(
+            f"{roles.source} has the column {label!r}, which labels members, but "
+            + (
+                f"several that could hold the forecasts: {listing(candidates, 12)}"
+                if candidates
+                else "none of forecasts"
+            )
+            + f". Choose one with variable= or columns={{'forecast': ...}}, or {_LIST_MEMBERS}."
+            + (_stations_hint(roles, "forecast") if candidates else "")
+        )
+    roles.take("forecast", candidates[0])
+    roles.leave_out([name for name in numeric if name != candidates[0]], "another variable")
+    as_cfgrib = {"step", "validtime"} & set(map(column_key, roles.available))
+    if column_key(label) == "number" and "member" not in roles.stated and not as_cfgrib:
+        warn(
+            f"In {roles.source}, {label!r} is taken to label the members of {candidates[0]!r}. "
+            f"Confirm it with columns={{'member': {label!r}}}, or give it another role."
+        )
+
+
+def _find_wide_members(cells: Cells, roles: Roles, variable: str | None) -> None:
+    """Find the members of a table that has a column for each."""
+    named, numeric = roles.named, _numeric_columns(cells, roles)
+    named_like_variable = (
+        matching_columns(variable, numeric) if variable and "forecast" not in named else []
+    )
+    if (
+        named_like_variable
+        and sum(family_stem(name) == family_stem(named_like_variable[0]) for name in numeric) == 1
+    ):
+        roles.leave_out(
+            [name for name in numeric if name != named_like_variable[0]], "another variable"
+        )
+        numeric = named_like_variable[:1]
+    if "forecast" not in named:
+        # A member that is empty today, or full of text, still belongs to its numbered family.
+        stems = {family_stem(name) for name in numeric if "#" in family_stem(name)}
+        possible = [
+            name
+            for name in _could_be_values(roles)
+            if (name in numeric or family_stem(name) in stems)
+            and _role_in_compound_name(name) in (None, "forecast")
+        ]
+        columns = {name: cells.try_numbers(name)[0] for name in possible}
+        roles.members = _guess_members(columns, roles.source, named)
+        roles.free = [name for name in roles.free if name not in roles.members]
+    if covariates := [name for name in numeric if name not in roles.members]:
+        forecasts = roles.members or [named[role] for role in VALUE_ROLES[:3] if role in named]
+        observation_hint = (
+            "" if "observation" in named else ", and the observation with 'observation'"
+        )
+        warn(
+            f"The forecasts in {roles.source} are taken to be {listing(forecasts, 3) or 'none'}, "
+            f"with {listing(covariates)} kept as covariates. If that is wrong, "
+            f"{_LIST_MEMBERS}{observation_hint}.{_stations_hint(roles, 'forecast')}"
+        )
+
+
+def _guess_members(numeric: dict[str, np.ndarray], source: str, named: dict[str, str]) -> list[str]:
+    """Take a numbered family of columns, or else all of them. Warn unless that is certain.
 
     `named` are the columns that have other roles. Beside an ensemble mean, only a family counts.
     """
-    counts = Counter(map(stem, numeric))
+    counts = Counter(map(family_stem, numeric))
     families = [name for name, count in counts.items() if count > 1 or name.endswith("mbr#")]
     members = [] if "forecast_mean" in named and not families else list(numeric)
-    safe = not families and _are_siblings(members, named.get("observation", ""))
-    safe |= len(members) == 1 and members[0].endswith("_det")  # harp's deterministic run
+    is_certain = not families and _are_siblings(members, named.get("observation", ""))
+    is_certain |= len(members) == 1 and members[0].endswith("_det")  # harp's deterministic run
     if len(families) == 1:
-        family = [name for name in numeric if stem(name) == families[0]]
-        members = [name for name in numeric if name in family or words(name)[-1] in _UNPERTURBED]
-        safe = _is_numbered_like_members(family)
+        family = [name for name in numeric if family_stem(name) == families[0]]
+        members = [
+            name for name in numeric if name in family or name_words(name)[-1] in _UNPERTURBED
+        ]
+        is_certain = _is_numbered_like_members(family)
     if not members:
         return []
     # Stations can agree as closely as members do, so without ids only the names are proof.
-    placed = {"station", "station_name", "latitude", "x", "observation"} & set(named)
-    across = "" if placed else if_stations("forecast")
-    step = 1 + len(numeric[members[0]]) // _SAMPLE
+    has_places = {"station", "station_name", "latitude", "x", "observation"} & set(named)
+    stations_hint = "" if has_places else stations_hint_for("forecast")
+    step = 1 + len(numeric[members[0]]) // _SAMPLED_ROWS
     sample = {name: numeric[name][::step] for name in members}
     sample = {name: values for name, values in sample.items() if np.isfinite(values).any()}
     table = np.array(list(sample.values()), ndmin=2)
     table = table[:, np.isfinite(table).all(axis=0)]
-    odd = [name for name, is_odd in zip(sample, _odd_ones_out(table), strict=False) if is_odd]
-    if odd and not (safe and _are_skewed(table)):
+    outliers = [
+        name
+        for name, is_outlier in zip(sample, _outlying_columns(table), strict=False)
+        if is_outlier
+    ]
+    if outliers and not (is_certain and _are_mostly_zero(table)):
         raise DataError(
-            f"It is unclear which columns of {source} are members: {listing(odd)} "
-            f"{'is' if len(odd) == 1 else 'are'} unlike the others among {listing(members, 12)}. "
-            f"List the members with {_REMEDY}.{across}"
+            f"It is unclear which columns of {source} are members: {listing(outliers)} "
+            f"{'is' if len(outliers) == 1 else 'are'} unlike the others among "
+            f"{listing(members, 12)}. List the members with {_MEMBERS_OPTION}.{stations_hint}"
         )
     named_otherwise = any(
-        WEATHER.fullmatch(key(n)) or _NO_MEMBER.fullmatch(key(n)) for n in members
+        WEATHER.fullmatch(column_key(n)) or _NO_MEMBER.fullmatch(column_key(n)) for n in members
     )
-    if not safe and (named_otherwise or families or across or not _move_together(table)):
+    if not is_certain and (
+        named_otherwise or families or stations_hint or not _move_together(table)
+    ):
         role = "members" if len(members) > 1 else "a deterministic forecast"
         warn(
-            f"In {source}, {listing(members, 12)} will count as {role}. Confirm it with {_REMEDY}, "
-            f"or name observations with columns={{'observation': ...}}.{across}"
+            f"In {source}, {listing(members, 12)} will count as {role}. Confirm it with "
+            f"{_MEMBERS_OPTION}, or name observations with columns={{'observation': ...}}."
+            f"{stations_hint}"
         )
-    elif len(members) > 1 and (runs := [name for name in members if words(name)[-1] == "hres"]):
+    elif len(members) > 1 and (
+        runs := [name for name in members if name_words(name)[-1] == "hres"]
+    ):
         warn(
             f"In {source}, the high-resolution run {listing(runs)} will count as one of "
-            f"{len(members)} members. Confirm it or leave it out with {_REMEDY}, and set it apart "
-            "from the perturbed members with member_groups=."
+            f"{len(members)} members. Confirm it or leave it out with {_MEMBERS_OPTION}, and set "
+            "it apart from the perturbed members with member_groups=."
         )
-    return in_order(members)
-
-
-def in_order(labels: list[str]) -> list[str]:
-    """Sort the members of one numbered family by their numbers. Others keep their places."""
-    numbered = [label for label in labels if "#" in stem(label)]
-    if len(set(map(stem, numbered))) != 1:
-        return labels
-    ranked = iter(sorted(numbered, key=lambda n: [d.zfill(20) for d in re.findall(r"\d+", n)]))
-    return [next(ranked) if "#" in stem(label) else label for label in labels]
+    return in_member_order(members)
 
 
 def _are_siblings(members: list[str], observation: str) -> bool:
     """Whether the names are like T2.gfs and T2.eta, beside T2.obs."""
-    names = [words(name) for name in (observation, *members)]
+    names = [name_words(name) for name in (observation, *members)]
     alike = all(len(name) == 2 and name[0] == names[0][0] for name in names)
     other = any(WEATHER.fullmatch(name[-1]) or _NO_MEMBER.fullmatch(name[-1]) for name in names)
     return len(members) > 2 and alike and not other
@@ -102,19 +373,21 @@ def _are_siblings(members: list[str], observation: str) -> bool:
 
 def _is_numbered_like_members(family: list[str]) -> bool:
     """Whether the names say so, or count up from the start, as t500 and t850 do not."""
-    if MEMBER_STEM.fullmatch(stem(family[0])):
+    if MEMBER_STEM.fullmatch(family_stem(family[0])):
         return True
-    numbers = [int(re.findall(r"\d+", key(name))[-1]) for name in family if "#" in stem(name)]
+    numbers = [
+        int(re.findall(r"\d+", column_key(name))[-1]) for name in family if "#" in family_stem(name)
+    ]
     in_a_row = bool(numbers) and max(numbers) <= 2 * len(numbers)
-    return in_a_row and not _NO_FAMILY.fullmatch(stem(family[0]))
+    return in_a_row and not _NO_FAMILY.fullmatch(family_stem(family[0]))
 
 
-def _are_skewed(table: np.ndarray) -> bool:
+def _are_mostly_zero(table: np.ndarray) -> bool:
     """Whether the values are mostly zero, as rain is: one shower then sets a member apart."""
     return bool(table.min() == 0 and ((table == 0).mean(axis=1) > 0.5).all())
 
 
-def _odd_ones_out(table: np.ndarray) -> np.ndarray:
+def _outlying_columns(table: np.ndarray) -> np.ndarray:
     """Mark the columns whose level or spread is far from the typical column's."""
     if len(table) < 2 or table.shape[1] < _ENOUGH_ROWS:
         return np.zeros(len(table), bool)
@@ -134,226 +407,3 @@ def _move_together(table: np.ndarray) -> bool:
         and np.ptp(table.mean(axis=1)) < spreads.min() / 2
         and distances.max() <= 1.75 * np.median(distances)
     )
-
-
-# Numbers that describe a row, a place or a level, and are plainly no forecast.
-BOOKKEEPING = re.compile(
-    r"row(id|no|number)?|n[or]?|idx|code|flag|q[cn]\w?\d*|qualit.*|status|eor|doy|yday|dayofyear|"
-    r"weekday|week|season|surface|level|heightabove.*|depthbelow.*|meansea|expver|[pz]|"
-    r"(model|station)(alt|lat|lon|land|oro|elev).*|land(usage|use)|.*bnds|messdatum.+|.+(flag|code)"
-)
-_PART_ROLES = {"obs": "observation", "observed": "observation", "observation": "observation"}
-_PART_ROLES |= dict.fromkeys(("sd", "std", "spread", "sprd"), "forecast_sd")
-_PART_ROLES |= {"mean": "forecast_mean"} | dict.fromkeys(("fc", "fcst", "forecast"), "forecast")
-_TWO_PARTS = re.compile(r"(?i)(.+?)[._ -](mbr\d+.*)|(.+)[._ -](.+)|([a-z]+)(\d+)")
-_LIST_THEM = "list the members with columns={'member': [...]}"
-
-
-def rows_of_variable(cells: Cells, roles: Roles, variable: str | None) -> np.ndarray:
-    """Return a mask of the rows with the chosen variable, if a column names several."""
-    if (column := roles.named.get("quantity")) is None:
-        return np.ones(len(cells), bool)
-    codes, texts = cells.coded(column)
-    if variable is None and len({text.casefold() for text in texts}) == 1:
-        return np.ones(len(cells), bool)
-    if not (chosen := [text for text in texts if matching(variable or "", [text])]):
-        remedy = f"If they are members, say so with columns={{'member': {column!r}}}."
-        raise _choose(roles, texts, variable, remedy)
-    return np.isin(codes, [texts.index(text) for text in matching(variable or "", chosen)])
-
-
-def settle_observations(cells: Cells, roles: Roles, variable: str | None) -> None:
-    """Find the one column of values in a table that is known to hold observations."""
-    if "observation" not in roles.named and variable and (own := matching(variable, roles.free)):
-        roles.take("observation", own[0])
-    roles.find("observation")
-    if "observation" not in roles.named:
-        numeric = _numeric(cells, roles) or _empty(cells, roles)
-        marked = [name for name in numeric if _part_role(name) == "observation"]
-        chosen = [name for name in marked if variable and key(variable) in words(name)]
-        if len(found := chosen or marked or numeric) != 1:
-            remedy = "Or name it with columns={'observation': ...}."
-            raise _choose(roles, found, variable, remedy + _or_stations(roles, "observation"))
-        roles.take("observation", found[0])
-        roles.leave_out([name for name in numeric if name != found[0]], "another variable")
-    others = [name for name in roles.free if role_of(key(name)) in (*VALUE_ROLES, "member")]
-    roles.leave_out(others, "not an observation")
-
-
-def settle_forecasts(cells: Cells, roles: Roles, variable: str | None) -> None:
-    """Find the members, their mean and spread, and the observation."""
-    named = roles.named
-    told = bool(roles.members or {"forecast", "forecast_mean"} & roles.stated)
-    for role in VALUE_ROLES[bool(roles.members) :]:
-        roles.find(role)
-    if not roles.members:
-        roles.find("member")
-        roles.find("member_group")
-    if not told and "member" not in named:
-        _choose_variable(cells, roles, variable)
-    _take_compound_names(cells, roles, variable)
-    if "member" in named:
-        if "forecast" not in named:
-            _settle_long(cells, roles, variable)
-    elif not told:
-        if roles.idle_pattern and len(_numeric(cells, roles)) > 1:
-            raise DataError(
-                f"No column of {roles.source} matches {roles.idle_pattern!r}. "
-                f"Its columns are {listing(roles.available, 20)}."
-            )
-        _settle_wide(cells, roles, variable)
-    if {"forecast", "forecast_sd"} <= set(named) and not {"member", "forecast_mean"} & set(named):
-        named["forecast_mean"] = named.pop("forecast")  # one forecast with a spread is a mean
-
-
-def _choose(roles: Roles, choices: list[str], variable: str | None, remedy: str) -> DataError:
-    if not choices:
-        return DataError(
-            f"{roles.source} has no column of values among {listing(roles.available, 12)}. "
-            "Check that it was saved whole, or name the column with columns=."
-        )
-    if variable is None:
-        found = f"{roles.source} has several variables: {listing(choices, 20)}."
-    else:
-        found = (
-            f"{roles.source} has no variable {variable!r}, only {listing(choices, 20)}."
-            + suggestion(variable, choices)
-        )
-    return VariableError(f"{found} Choose one with variable=, or list several. {remedy}")
-
-
-def _or_stations(roles: Roles, role: str) -> str:
-    return "" if {"station", "station_name"} & set(roles.named) else if_stations(role)
-
-
-def _could_be_values(roles: Roles) -> list[str]:
-    return [
-        name
-        for name in roles.free
-        if role_of(key(name)) is None and not BOOKKEEPING.fullmatch(key(name))
-    ]
-
-
-def _numeric(cells: Cells, roles: Roles) -> list[str]:
-    return [name for name in _could_be_values(roles) if cells.is_numeric(name)]
-
-
-def _empty(cells: Cells, roles: Roles) -> list[str]:
-    return [name for name in _could_be_values(roles) if not cells.try_numbers(name)[1].any()]
-
-
-def _part_role(name: str) -> str | None:
-    """Return the role that the first or last word of a name such as 't2m_obs' gives it."""
-    parts = words(name)
-    return _PART_ROLES.get(parts[-1]) or _PART_ROLES.get(parts[0]) if len(parts) > 1 else None
-
-
-def _choose_variable(cells: Cells, roles: Roles, variable: str | None) -> None:
-    """Keep one variable of a table with columns such as T2.gfs, T2.eta, PCP.gfs and PCP.eta."""
-    sides: list[dict[str, dict[str, str]]] = [defaultdict(dict), defaultdict(dict)]
-    for name in dict.fromkeys(_numeric(cells, roles) + _empty(cells, roles)):
-        if match := _TWO_PARTS.fullmatch(name[:300]):
-            start, end = (part for part in match.groups() if part is not None)
-            sides[0][start][end.casefold()] = sides[1][end][start.casefold()] = name
-    crossed = [
-        {
-            label: list(own.values())
-            for label, own in side.items()
-            if any(
-                len(own.keys() & other.keys()) > 1 for other in side.values() if other is not own
-            )
-        }
-        for side in sides
-    ]
-    if not crossed[0]:
-        return
-    for side in sides:
-        if variable is not None and (found := matching(variable, side)):
-            keep = side[found[0]].values()
-            others = [name for names in crossed[0].values() for name in names if name not in keep]
-            roles.leave_out(others, "another variable")
-            return
-    choices = max(crossed, key=lambda side: sum(bool(WEATHER.fullmatch(key(n))) for n in side))
-    remedy = f"If they form one ensemble, {_LIST_THEM}.{_or_stations(roles, 'forecast')}"
-    raise _choose(roles, list(choices), variable, remedy)
-
-
-def _take_compound_names(cells: Cells, roles: Roles, variable: str | None) -> None:
-    """Recognise names such as 'T2.obs', whose other word is the name of the variable."""
-    found = defaultdict(list)
-    names = [*roles.free, *roles.members]
-    for name in roles.free:
-        if (role := _part_role(name)) is None or role in roles.named:
-            continue
-        rest = "".join(word for word in words(name) if word not in _PART_ROLES)
-        shared = role != "forecast" and sum(rest in words(other) for other in names) > 1
-        if not rest.isdigit() and (
-            WEATHER.fullmatch(rest) or shared or rest == key(variable or "")
-        ):
-            found[role].append((name, rest))
-    for role, pairs in found.items():
-        if len(pairs) > 1:  # as when the members of one of several variables were listed
-            wanted = {key(variable or ""), *(w for name in roles.members for w in words(name))}
-            pairs = [pair for pair in pairs if pair[1] in wanted]
-        is_value = len(pairs) == 1 and (
-            cells.is_numeric(pairs[0][0]) or pairs[0][0] in _empty(cells, roles)
-        )
-        if is_value and not (role == "forecast" and roles.members):
-            roles.take(role, pairs[0][0])
-
-
-def _settle_long(cells: Cells, roles: Roles, variable: str | None) -> None:
-    """Find the values that go with a column of member labels."""
-    label, numeric = roles.named["member"], _numeric(cells, roles)
-    chosen = matching(variable or "", roles.free) or matching("value", roles.free)
-    if "member" in roles.stated and role_of(key(label)) != "member" and cells.is_numeric(label):
-        labels = cells.try_numbers(label)[0]
-        if not (chosen or numeric) or (labels % 1 > 0).any():  # a wide table of one member
-            roles.members.append(roles.named.pop("member"))
-            return
-    if len(found := chosen or numeric) != 1:
-        raise DataError(
-            f"{roles.source} has the column {label!r}, which labels members, but "
-            + (
-                f"several that could hold the forecasts: {listing(found, 12)}"
-                if found
-                else "none of forecasts"
-            )
-            + f". Choose one with variable= or columns={{'forecast': ...}}, or {_LIST_THEM}."
-            + (_or_stations(roles, "forecast") if found else "")
-        )
-    roles.take("forecast", found[0])
-    roles.leave_out([name for name in numeric if name != found[0]], "another variable")
-    as_cfgrib = {"step", "validtime"} & set(map(key, roles.available))
-    if key(label) == "number" and "member" not in roles.stated and not as_cfgrib:
-        warn(
-            f"In {roles.source}, {label!r} is taken to label the members of {found[0]!r}. "
-            f"Confirm it with columns={{'member': {label!r}}}, or give it another role."
-        )
-
-
-def _settle_wide(cells: Cells, roles: Roles, variable: str | None) -> None:
-    named, numeric = roles.named, _numeric(cells, roles)
-    own = matching(variable, numeric) if variable and "forecast" not in named else []
-    if own and sum(stem(name) == stem(own[0]) for name in numeric) == 1:
-        roles.leave_out([name for name in numeric if name != own[0]], "another variable")
-        numeric = own[:1]
-    if "forecast" not in named:
-        # A member that is empty today, or full of text, still belongs to its numbered family.
-        stems = {stem(name) for name in numeric if "#" in stem(name)}
-        possible = [
-            name
-            for name in _could_be_values(roles)
-            if (name in numeric or stem(name) in stems) and _part_role(name) in (None, "forecast")
-        ]
-        columns = {name: cells.try_numbers(name)[0] for name in possible}
-        roles.members = guess_members(columns, roles.source, named)
-        roles.free = [name for name in roles.free if name not in roles.members]
-    if covariates := [name for name in numeric if name not in roles.members]:
-        forecasts = roles.members or [named[role] for role in VALUE_ROLES[:3] if role in named]
-        missed = "" if "observation" in named else ", and the observation with 'observation'"
-        warn(
-            f"The forecasts in {roles.source} are taken to be {listing(forecasts, 3) or 'none'}, "
-            f"with {listing(covariates)} kept as covariates. If that is wrong, "
-            f"{_LIST_THEM}{missed}.{_or_stations(roles, 'forecast')}"
-        )

@@ -1,7 +1,7 @@
 import pytest
 
 import spatialpp as spp
-from spatialpp.io.tables import read_tables, read_waiting
+from spatialpp.io.tables import read_deferred, read_tables
 
 
 @pytest.fixture
@@ -20,7 +20,7 @@ def parts_of():
     def parts(paths, request):
         waiting = []
         found = read_tables(paths, request, waiting)
-        return found + [part for _, part in read_waiting(waiting, request, found)]
+        return found + [part for _, part in read_deferred(waiting, request, found)]
 
     return parts
 

@@ -68,7 +68,7 @@ def test_members_may_be_given_as_a_pattern(read):
 def test_each_column_is_accounted_for(saved, parts_of):
     text = "index,date,year,flag,note,blank,m1,m2,t2m_obs,t2m_mean\n7,20200101,2020,1,ok,,1,2,3,1.5"
     (part,) = parts_of(saved(text), Request())
-    assert list(part.understood.values()) == [
+    assert list(part.meanings.values()) == [
         *("left out: row names", "valid time", "covariate", "covariate", "text", "left out: empty"),
         *("member", "member", "observation", "ensemble mean"),
     ]

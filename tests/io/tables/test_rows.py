@@ -38,7 +38,7 @@ def test_daily_files_read_as_one(saved, parts_of):
     assert part.data.time.dt.month.values.tolist() == [2, 2]
     assert part.data.station.values.tolist() == ["0044"]
     np.testing.assert_equal(part.data.forecast.values[:, 0], [[1, 2, np.nan], [4, np.nan, 6]])
-    assert (part.understood["M1"], part.understood["Date"]) == ("member", "valid time")
+    assert (part.meanings["M1"], part.meanings["Date"]) == ("member", "valid time")
 
 
 def test_an_error_names_the_file_among_many(saved):
