@@ -13,12 +13,12 @@ from spatialpp.data.labels import line_up
 from spatialpp.data.spelling import label_text, plain_id
 from spatialpp.errors import DataError, FileError, OptionError, listing, suggestion
 from spatialpp.io.files import PathLike, check_readable
-from spatialpp.io.names import SPELLINGS, column_key
+from spatialpp.io.names import TABLE_SPELLINGS, column_key
 from spatialpp.io.tables import read_single_table
 from spatialpp.io.tables.cells import Cells
 
 Groups: TypeAlias = Mapping[str, Iterable[str] | xr.DataArray] | PathLike | None
-_HEADINGS = {"group": ["group", "groupname", "region"], "station": SPELLINGS["station"].split()}
+_HEADINGS = {"group": ["group", "groupname", "region"], "station": TABLE_SPELLINGS["station"]}
 
 
 def resolve_groups(groups: Groups, data: xr.Dataset) -> dict[str, np.ndarray]:

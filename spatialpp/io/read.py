@@ -32,7 +32,7 @@ from spatialpp.io.arrays import read_arrays
 from spatialpp.io.arrays.open_files import is_array_file
 from spatialpp.io.interpolation import Interpolator
 from spatialpp.io.joining import join, side_by_side
-from spatialpp.io.names import SPELLINGS, Columns
+from spatialpp.io.names import TABLE_SPELLINGS, Columns
 from spatialpp.io.request import (
     STATION_COLUMN_MEANINGS,
     ParsedSource,
@@ -351,7 +351,7 @@ def _checked_request(
     if columns is not None and not isinstance(columns, Mapping):
         raise OptionError(f"columns= takes a mapping such as {{'time': 'Tag'}}, not {columns!r}.")
     for role in columns or {}:
-        check_choice("name in columns=", role, [*_BY_STATION_KEYS, *SPELLINGS])
+        check_choice("name in columns=", role, [*_BY_STATION_KEYS, *TABLE_SPELLINGS])
     check_choice("repeated", options.get("repeated", "average"), ["average", "refuse"])
     check_flag("lazy", options.get("lazy", False))
     wanted = [] if lead_time is None else one_or_several(lead_time)

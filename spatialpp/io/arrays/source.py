@@ -14,46 +14,9 @@ from xarray.core import indexing
 from spatialpp.data.lazy import in_memory
 from spatialpp.data.spelling import key, label_texts
 from spatialpp.errors import DataError, OptionError
+from spatialpp.io.names import ARRAY_SPELLINGS, STANDARD_NAMES
 from spatialpp.io.request import MISSING_NUMBERS, SMALLEST_FILL, Request
 from spatialpp.limits import check_memory
-
-# For each role, CF's standard names and then the spellings as `key` reduces them, best first.
-_NAMES = {
-    "time": ("", "validtime validitytime validdate validdttm datetime date timestamp"),
-    "issue_time": (
-        "forecast_reference_time",
-        "issuetime forecastreferencetime referencetime reftime inittime initializationtime "
-        "initialisationtime initdate init basetime runtime analysistime",
-    ),
-    "lead_time": (
-        "forecast_period",
-        "leadtime forecastperiod step lead predictiontimedelta forecasthour",
-    ),
-    "member": ("realization", "member realization realisation ensemblemember number ensemble ens"),
-    "member_group": ("", "membergroup"),
-    "station": (
-        "platform_id",
-        "station stationid stationsid stations sid stid siteid metofficesiteid wmoid site "
-        "locationid location id",
-    ),
-    "forecast": ("", "forecast forecasts fcst fc"),
-    "forecast_mean": ("", "forecastmean ensemblemean ensmean fcmean"),
-    "forecast_sd": ("", "forecastsd ensemblesd ensemblespread enssd ensstd ensspread fcsd"),
-    "observation": ("", "observation observations observed obs"),
-    "latitude": ("latitude", "stationlatitude stationlat latitude lat"),
-    "longitude": ("longitude", "stationlongitude stationlon longitude lon"),
-    "x": ("projection_x_coordinate", "x easting"),
-    "y": ("projection_y_coordinate", "y northing"),
-    "altitude": (
-        "surface_altitude altitude height_above_mean_sea_level",
-        "stationaltitude stationelevation stationheight altitude elevation elev alt orog "
-        "orography hsurf",
-    ),
-    "station_name": ("platform_name", "stationname sitename name"),
-    "region": ("region", "region state"),
-    "quantity": ("", "quantity"),
-}
-ROLES = tuple(_NAMES)
 
 _DIMENSION_ORDER = ("time", "issue_time", "lead_time", "station", "member")
 _INTEGER_FILLS = (-2147483647,)  # what NetCDF leaves where nothing was written
@@ -118,7 +81,7 @@ class ArraySource:
         """Return the variables and bare dimensions that may have a role, best first."""
         if role in self.stated:
             return [self.stated[role]]
-        standard, spellings = (words.split() for words in _NAMES[role])
+        standard, spellings = STANDARD_NAMES.get(role, []), ARRAY_SPELLINGS[role]
         bare_dimensions = [
             name for name in self.sizes if name not in self.unassigned and name not in self.coords
         ]
@@ -177,7 +140,7 @@ def to_dataset(source: ArraySource, *, load: bool) -> xr.Dataset:
     values, coords = dict(source.values), dict(source.coords)
     has_layout_names = any(source.meanings.get(role) == role for role in values)
     for name, variable in source.unassigned.items():
-        fits = set(variable.dims) <= set(sizes) and name not in (*ROLES, "sample")
+        fits = set(variable.dims) <= set(sizes) and name not in (*ARRAY_SPELLINGS, "sample")
         if fits and (has_layout_names or variable.dims == ("station",)):
             (coords if name in source.were_coords else values)[name] = variable
             source.meanings[name] = "covariate"

@@ -9,7 +9,8 @@ import xarray as xr
 from spatialpp.data.layout import DIMENSIONS
 from spatialpp.data.spelling import key
 from spatialpp.errors import DataError, listing, suggestion
-from spatialpp.io.arrays.source import ROLES, ArraySource, variable_texts
+from spatialpp.io.arrays.source import ArraySource, variable_texts
+from spatialpp.io.names import ARRAY_SPELLINGS
 from spatialpp.io.request import VariableError
 
 _OBSERVED = re.compile(r"(?i)(^|_)obs(erved|ervations?)?(_|$)")
@@ -186,7 +187,9 @@ def _standard_name(source: ArraySource, name: str) -> str:
 
 def _value_candidates(source: ArraySource) -> list[str]:
     """Return the variables of numbers that are neither coordinates nor about other variables."""
-    excluded = {name for role in ROLES for name in source.matches(role)} | source.were_coords
+    excluded = {
+        name for role in ARRAY_SPELLINGS for name in source.matches(role)
+    } | source.were_coords
     for name in source.unassigned:
         for link in ("bounds", "grid_mapping", "ancillary_variables"):
             excluded.update(source.attribute(name, link).split())

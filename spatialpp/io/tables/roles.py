@@ -3,7 +3,7 @@
 from collections import Counter
 
 from spatialpp.errors import DataError, OptionError, listing
-from spatialpp.io.names import RANKED, Columns, as_list, column_key, matching_columns
+from spatialpp.io.names import TABLE_SPELLINGS, Columns, as_list, column_key, matching_columns
 from spatialpp.io.tables.cells import (
     Cells,
 )
@@ -66,7 +66,7 @@ class Roles:
 
     def candidates(self, role: str) -> list[str]:
         """Return the free columns with a usual name for a role, the likeliest first."""
-        spellings = RANKED[role]
+        spellings = TABLE_SPELLINGS[role]
         columns = [name for name in self.free if column_key(name) in spellings]
         return sorted(columns, key=lambda name: spellings.index(column_key(name)))
 
