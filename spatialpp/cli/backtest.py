@@ -85,12 +85,10 @@ def backtest(
     ] = Path("study"),
 ) -> None:
     """Replay the archive day by day, and report which method to trust."""
-    from spatialpp.methods import methods_with_options
-
-    options = parsing.method_options(option)
-    chosen = methods_with_options(parsing.names(methods or [_METHODS]), options)
+    options = parsing.option_texts(option)
+    chosen = parsing.methods(parsing.names(methods or [_METHODS]), options)
     wanted, archive = parsing.thresholds(thresholds), reader.read(data)
-    chosen = [at_thresholds(own, options, wanted, archive) for own in chosen]
+    chosen = [at_thresholds(method, options, wanted, archive) for method in chosen]
     try:
         result = spp.backtest(
             archive,

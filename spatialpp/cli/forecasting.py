@@ -29,9 +29,9 @@ def forecast(
     from spatialpp.data.windows import at_time
     from spatialpp.io.groups import resolve_groups
 
-    products.check(*reader.inputs(data), *parsing.option_files(option))
-    options = parsing.method_options(option)
-    chosen = spp.method(method, **options)
+    options = parsing.option_texts(option)
+    products.check(*reader.inputs(data), *parsing.option_files(method, options))
+    chosen = parsing.method(method, options)
     archive, groups = reader.read(data), reader.groups(products.groups)
     resolve_groups(groups, archive)  # a station that the whole archive lacks is a misprint
     chosen = at_thresholds(chosen, options, parsing.thresholds(products.thresholds), archive)
@@ -56,8 +56,9 @@ def fit(
     """Train a method, and save it for `predict`."""
     from spatialpp.io.files import check_writable
 
-    check_writable(output, *reader.inputs(data), *parsing.option_files(option))
-    chosen = spp.method(method, **parsing.method_options(option))
+    options = parsing.option_texts(option)
+    check_writable(output, *reader.inputs(data), *parsing.option_files(method, options))
+    chosen = parsing.method(method, options)
     fitted = chosen.fit(history(reader.read(data), chosen, time, days))
     fitted.save(output)
     note(f"Wrote {output}.")

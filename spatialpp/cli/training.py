@@ -20,7 +20,7 @@ def history(
 
 
 def at_thresholds(
-    method: "spp.Method", options: dict[str, Any], thresholds: Any, archive: "xr.Dataset"
+    method: "spp.Method", options: dict[str, str], thresholds: Any, archive: "xr.Dataset"
 ) -> "spp.Method":
     """Fit a method of probabilities at --thresholds, unless --option has given it others."""
     if "thresholds" in options or not (thresholds and method.gives.thresholds):

@@ -40,7 +40,7 @@ def variogram(
     from spatialpp.data.layout import check_one_quantity, units_of
 
     prepare_picture(output, *reader.inputs(data))
-    options = parsing.method_options([f"bins={bins}"])
+    options = {"bins": parsing.plain_value(bins.strip())}
     options |= {"fitting": fitting, "max_distance": max_distance, "estimator": estimator}
     gop = spp.GOP(model=model, **options)
     archive = reader.read(data)

@@ -10,7 +10,6 @@ from typer.testing import CliRunner
 import spatialpp as spp
 from spatialpp.cli import app
 from spatialpp.cli.console import reworded
-from spatialpp.cli.parsing import method_options
 
 COMMANDS = typer.main.get_command(app).commands
 
@@ -105,7 +104,3 @@ def test_columns_lists_the_stations_that_have_a_column_each():
     Path("wide.csv").write_text("date,Summit,Valley,Bridge\n20200101,1,2,3\n")
     shown = run("inspect wide.csv --columns forecast_by_station=Summit,Bridge").stdout
     assert "2: Bridge, Summit" in shown
-
-
-def test_an_option_may_be_a_fraction():
-    assert method_options(["power=1/3", "member=1/0"]) == {"power": 1 / 3, "member": "1/0"}
