@@ -1,3 +1,4 @@
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -14,18 +15,32 @@ from spatialpp.cli import app
 LAST = "2011-01-10"
 
 
-@pytest.fixture(autouse=True)
-def folder(archive, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+@pytest.fixture(scope="module")
+def inputs(_archive, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("inputs")
     wide = (
-        archive.forecast.drop_vars("member_group")
+        _archive.forecast.drop_vars("member_group")
         .to_dataset("member")
-        .assign(observation=archive.observation)
+        .assign(observation=_archive.observation)
     )
     table = wide.to_dataframe()[[*wide.data_vars, "latitude", "longitude"]]
-    table.to_csv("archive.csv")
-    table.loc[LAST].drop(columns="observation").to_csv("new.csv")
-    table.loc[LAST].rename(columns={"E1": "E9"}).to_csv("renamed.csv")
+    table.to_csv(folder / "archive.csv")
+    table.loc[LAST].drop(columns="observation").to_csv(folder / "new.csv")
+    table.loc[LAST].rename(columns={"E1": "E9"}).to_csv(folder / "renamed.csv")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def model(inputs, tmp_path_factory):
+    path = tmp_path_factory.mktemp("model") / "model.nc"
+    command = ["fit", str(inputs / "archive.csv"), "--lead-time", "21h", "-m", "emos+"]
+    assert CliRunner().invoke(app, [*command, "-o", str(path)]).exit_code == 0
+    return path
+
+
+@pytest.fixture(autouse=True)
+def folder(inputs, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(inputs, tmp_path, dirs_exist_ok=True))
 
 
 def run(command):
@@ -124,8 +139,8 @@ def test_demo_shows_that_independence_overstates_the_chance_of_frost():
         ("variogram archive.csv -o plot.txt", "Unknown picture format"),
     ],
 )
-def test_bad_input_gets_one_message_and_leaves_no_file(command, message):
-    run("fit archive.csv --lead-time 21h -m emos+")
+def test_bad_input_gets_one_message_and_leaves_no_file(command, message, model):
+    shutil.copy(model, "model.nc")
     before = {path: path.read_bytes() for path in Path().iterdir()}
     result = run(command if "--lead-time" in command else f"{command} --lead-time 21h")
     assert (result.exit_code, result.stdout) == (1, "")
@@ -142,6 +157,7 @@ def test_help_loads_no_numerical_library():
     assert not any(f" {name}\n" in result.stderr for name in ("numpy", "xarray", "numba"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["spatial-emos+", "spatial-bma", "gop"])
 def test_the_main_job_on_real_data(real_file, method):
     flags = (

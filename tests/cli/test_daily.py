@@ -90,6 +90,7 @@ def test_no_output_replaces_an_input(outputs):
     assert "is also an input" in run(f"{PREDICT} {outputs}").stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM])
 def test_a_kill_in_the_middle_of_writing_leaves_the_old_file_whole(stop):
     Path("fields.nc").write_text("yesterday")
@@ -108,6 +109,7 @@ def test_a_kill_in_the_middle_of_writing_leaves_the_old_file_whole(stop):
     assert not list(Path().glob(".*.partial"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fields.nc", "fields.csv"])
 def test_a_disk_that_fills_up_leaves_the_old_file_whole(name):
     Path(name).write_text("yesterday")
@@ -122,6 +124,7 @@ def test_a_disk_that_fills_up_leaves_the_old_file_whole(name):
     assert not list(Path().glob(".*.partial"))
 
 
+@pytest.mark.slow
 def test_an_install_where_numba_cannot_cache_still_works(tmp_path):
     # Files stand where numba would make its folders. Unlike permissions, that also stops root.
     copy = tmp_path / "site" / "spatialpp"

@@ -1,3 +1,4 @@
+import functools
 import warnings
 
 import numpy as np
@@ -31,6 +32,7 @@ def raw(real_file):
     return table
 
 
+@functools.cache  # parsing R's files is slow, and no test changes the data
 def load(name):
     with warnings.catch_warnings(action="error", category=UserWarning):
         return spp.datasets.load(name)
@@ -147,6 +149,7 @@ def test_axams_has_867_july_days_and_keeps_its_predictors_untransformed(raw):
         np.testing.assert_array_equal(data[renamed.get(column, column)], table[column])
 
 
+@pytest.mark.slow  # parsing the 77,000 rows of the R file takes seconds
 def test_knmi_keeps_every_row_and_one_lead_time_can_be_fitted(raw):
     table, data = raw("kepsobs_data"), load("knmi_temperature")
     assert data.sizes == {"issue_time": 404, "lead_time": 48, "station": 4, "member": 11}

@@ -242,6 +242,7 @@ def test_ensemble_data_brings_its_lead_time_and_member_groups(save, clean):
 
 
 @pytest.mark.filterwarnings("ignore:40 ids")
+@pytest.mark.slow  # test_real_tables.py makes the same comparison in the quick suite
 def test_srft_is_the_same_from_r_and_from_csv(real_file, srft):
     xr.testing.assert_equal(spp.read(real_file("srft.rda"), lead_time="48h"), srft)
 

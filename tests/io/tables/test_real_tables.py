@@ -58,6 +58,7 @@ def test_the_row_names_of_innsbruck_are_its_dates(real_file):
     np.testing.assert_equal(data.forecast.values[:, 0], table.iloc[:, 1:].to_numpy(float))
 
 
+@pytest.mark.slow  # parsing the 77,000 rows of the R file takes seconds
 def test_knmi_has_48_lead_times(real_file):
     path = real_file("kepsobs_data.rda")
     data = spp.read(path, columns={"observation": "T", "member": "EM*"})

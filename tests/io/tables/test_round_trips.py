@@ -3,6 +3,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -95,19 +96,30 @@ SOUND = (
 )
 
 
-@settings(max_examples=200)
-@given(
-    st.lists(
-        st.tuples(
-            st.integers(0, len(SOUND)),
-            st.integers(0, 40),
-            st.binary(max_size=4) | st.text('",;\n\t #-.:e90', max_size=6).map(str.encode),
-        ),
-        min_size=1,
-        max_size=3,
-    )
+CUTS = st.lists(
+    st.tuples(
+        st.integers(0, len(SOUND)),
+        st.integers(0, 40),
+        st.binary(max_size=4) | st.text('",;\n\t #-.:e90', max_size=6).map(str.encode),
+    ),
+    min_size=1,
+    max_size=3,
 )
+
+
+@given(CUTS)
 def test_damaged_bytes_are_read_or_get_our_own_error(tmp_path_factory, cuts):
+    check_damaged(tmp_path_factory, cuts)
+
+
+@pytest.mark.slow
+@settings(max_examples=200)
+@given(CUTS)
+def test_many_more_damaged_bytes_are_read_or_get_our_own_error(tmp_path_factory, cuts):
+    check_damaged(tmp_path_factory, cuts)
+
+
+def check_damaged(tmp_path_factory, cuts):
     raw = SOUND
     for start, length, patch in cuts:
         raw = raw[:start] + patch + raw[start + length * (length % 2) :]
