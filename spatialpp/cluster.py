@@ -1,6 +1,8 @@
-"""Spread independent pieces of work over a Dask cluster, and hand back their results in order."""
+"""Spread independent pieces of work over processes: those of a Dask cluster, or local ones."""
 
+import functools
 import logging
+import math
 import os
 import pickle
 import sys
@@ -14,6 +16,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from importlib.machinery import ModuleSpec
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from spatialpp import threads
@@ -29,13 +32,20 @@ Result = TypeVar("Result")
 
 _SECONDS_TO_CONNECT = 5
 _SECONDS_WITHOUT_WORKERS = 120
+_SECONDS_WORTH_PROCESSES = 8.0
 _TASKS_PER_THREAD = 2
-_MOST_RESIDENTS = 4
+_MOST_CACHED_WORKS = 4
 _SAME_SOFTWARE = "Install the same Python and packages for the scheduler and every worker."
+_CANNOT_LOAD = f"The cluster cannot load the work. {_SAME_SOFTWARE}"
+_CANNOT_SEND = (
+    "The work cannot be sent to other processes, as a part of it cannot be pickled, such as an "
+    "open file or a lock that a function of yours uses. Do without that part, or set workers=1."
+)
 
-
-def _distributed() -> Any:
-    return needing("distributed", "dask", "Work on a cluster")
+# The state of a worker process
+_cached_works: dict[str, Callable[[Any], Any]] = {}
+_cache_lock = threading.Lock()
+_one_item_at_once = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +89,7 @@ class Cluster:
         if not self.spreads:
             yield None
         elif self.scheduler is None:
-            with _local(int(self.workers or 1)) as address, _connect(address) as client:
+            with _local_cluster(int(self.workers or 1)) as address, _connect(address) as client:
                 yield client
         elif isinstance(self.scheduler, str):
             with _connect(self.scheduler) as client:
@@ -99,13 +109,58 @@ class Cluster:
             if client is None:
                 yield from map(work, items)
                 return
-            with _explaining(), _Batch(client, work) as batch:
+            with _explaining_failures(), _Batch(client, work) as batch:
                 for item in items:
                     batch.submit(item)
                     while batch.is_full:
                         yield batch.take()
                 while batch.waiting:
                     yield batch.take()
+
+    def map_long_tasks(
+        self, work: Callable[[Item], Result], items: Iterable[Item], count: int
+    ) -> Iterator[Result]:
+        """Yield ``work(item)`` for `count` items that each keep a core busy, in any order.
+
+        Unlike `map`, it needs no Dask on this machine, and without `workers` it takes all cores
+        once the first items show that this is worth their start. A worker process does one item
+        at once, so `work` may use what belongs to a whole process, such as its warning filters.
+        """
+        if self.scheduler is not None:
+            yield from self.map(functools.partial(_call_alone, work), items)
+            return
+        items, quickest = iter(items), math.inf
+        cores = self.workers or threads.thread_count()
+        # The first item is always done here. It compiles the kernels, which the workers then
+        # read from the cache, and for that reason its time says little about the rest.
+        for done in range(1, count + 1):
+            started = time.perf_counter()
+            yield work(next(items))
+            quickest, left = min(quickest, time.perf_counter() - started), count - done
+            is_long = done > 1 and quickest * left > _SECONDS_WORTH_PROCESSES
+            if cores > 1 and left > 1 and (self.workers or is_long):
+                if self.workers and find_spec("distributed"):
+                    yield from Cluster(workers=min(cores, left)).map(work, items)
+                else:
+                    yield from _map_without_dask(work, items, cores)
+                return
+
+
+def _map_without_dask(
+    work: Callable[[Item], Result], items: Iterable[Item], workers: int
+) -> Iterator[Result]:
+    """Yield results as plain processes finish them. Two items a process are under way."""
+    from joblib import Parallel, delayed
+
+    pool = Parallel(workers, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+    try:
+        yield from pool(delayed(_call_in_child)(work, item, os.getpid()) for item in items)
+    except pickle.PicklingError as error:
+        raise ClusterError(_CANNOT_SEND) from error
+
+
+def _distributed() -> Any:
+    return needing("distributed", "dask", "Work on a cluster")
 
 
 def _connect(address: str) -> "Client":
@@ -119,8 +174,8 @@ def _connect(address: str) -> "Client":
 
     try:
         # A Client would wait for ever on a port that accepts it and then says nothing.
-        with ThreadPoolExecutor(1) as apart:  # a notebook's own thread already runs a loop
-            apart.submit(asyncio.run, asyncio.wait_for(greet(), _SECONDS_TO_CONNECT)).result()
+        with ThreadPoolExecutor(1) as thread:  # a notebook's main thread already runs a loop
+            thread.submit(asyncio.run, asyncio.wait_for(greet(), _SECONDS_TO_CONNECT)).result()
         return distributed.Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise ClusterError(
@@ -130,15 +185,15 @@ def _connect(address: str) -> "Client":
 
 
 @contextmanager
-def _local(workers: int) -> Iterator[str]:
+def _local_cluster(workers: int) -> Iterator[str]:
     """Run processes of one thread each that listen on loopback alone, and give their address."""
-    local_cluster, main = _distributed().LocalCluster, sys.modules["__main__"]
+    distributed, main = _distributed(), sys.modules["__main__"]
     with ExitStack() as stack:
         # A new process would run the user's script again, unless its module has this very name.
         stack.callback(setattr, main, "__spec__", getattr(main, "__spec__", None))
         main.__spec__ = ModuleSpec("__main__", None)
         stack.enter_context(_keeping_environment())
-        cluster = local_cluster(
+        cluster = distributed.LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
             processes=True,
@@ -168,7 +223,8 @@ def _keeping_environment() -> Iterator[None]:
 
 
 @contextmanager
-def _explaining() -> Iterator[None]:
+def _explaining_failures() -> Iterator[None]:
+    """Turn the errors of a failing cluster into ones that say what to do."""
     from distributed import KilledWorker
     from distributed.client import ClosedClientError
     from distributed.comm import CommClosedError
@@ -211,7 +267,10 @@ class _Batch:
 
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            packed = cloudpickle.dumps(value)
+            try:
+                packed = cloudpickle.dumps(value)
+            except (pickle.PicklingError, TypeError) as error:
+                raise ClusterError(_CANNOT_SEND) from error
             return self._client.submit(function, packed, *more, pure=False, **options)
 
     def _look_for_workers(self) -> None:
@@ -237,43 +296,80 @@ class _Batch:
 
     def take(self) -> Any:
         """Wait for the oldest task, unless the cluster stays without workers."""
-        future, manned = self.waiting[0][0], time.monotonic()
+        future, last_seen_workers = self.waiting[0][0], time.monotonic()
         while not future.done():
             with suppress(TimeoutError):
                 future.exception(timeout=1)
                 break
             self._look_for_workers()
             if self._threads:
-                manned = time.monotonic()
-            elif time.monotonic() - manned > _SECONDS_WITHOUT_WORKERS:
+                last_seen_workers = time.monotonic()
+            elif time.monotonic() - last_seen_workers > _SECONDS_WITHOUT_WORKERS:
                 raise ClusterError(
                     f"The Dask scheduler has had no worker for {_SECONDS_WITHOUT_WORKERS} seconds. "
                     "Start some with `dask worker ADDRESS`, and run again."
                 )
         try:
             return self.waiting.popleft()[0].result()
+        except _WorkError as wrapper:
+            error_of_work = wrapper.args[0]
         except (ImportError, RuntimeError) as error:
-            if isinstance(error, ImportError) or "deserializ" in str(error):
-                raise ClusterError(f"The cluster cannot load the work. {_SAME_SOFTWARE}") from error
-            raise
+            # Dask raises these if the scheduler or a worker cannot import `_call`.
+            raise ClusterError(_CANNOT_LOAD) from error
+        raise error_of_work
 
 
-_residents: dict[str, Callable[[Any], Any]] = {}
-_residents_lock = threading.Lock()
+class _WorkError(Exception):
+    """Carries an error of the work itself to the client, apart from Dask's of the same type."""
 
 
-def _call(item: bytes, work: bytes, token: str, version: str) -> Any:
-    """Do one item in a worker. The work is kept here, since Dask drops spare copies of data."""
+def _call(packed_item: bytes, packed_work: bytes, token: str, version: str) -> Any:
+    """Do one item in a Dask worker. The work is cached here, as Dask drops spare copies of data."""
     if version != __version__:
         raise ClusterError(f"A worker has spatialpp {__version__}, not {version}. {_SAME_SOFTWARE}")
-    with _residents_lock:
-        _residents[token] = resident = _residents.pop(token, None) or pickle.loads(work)
-        if len(_residents) > _MOST_RESIDENTS:  # a client that was killed never took its own back
-            del _residents[next(iter(_residents))]
+    with _cache_lock:
+        _cached_works[token] = work = _cached_works.pop(token, None) or _unpickled(packed_work)
+        if len(_cached_works) > _MOST_CACHED_WORKS:  # a client that was killed never frees its work
+            del _cached_works[next(iter(_cached_works))]
     with threads.one_core():
-        return resident(pickle.loads(item))
+        item = _unpickled(packed_item)
+        try:
+            return work(item)
+        except (ImportError, RuntimeError) as error:
+            raise _WorkError(error) from error
+
+
+def _unpickled(packed: bytes) -> Any:
+    try:
+        return pickle.loads(packed)
+    except Exception as error:  # other versions of a package can fail in any way
+        raise ClusterError(_CANNOT_LOAD) from error
 
 
 def _forget(token: str) -> None:
-    with _residents_lock:
-        _residents.pop(token, None)
+    with _cache_lock:
+        _cached_works.pop(token, None)
+
+
+def _call_alone(work: Callable[[Item], Result], item: Item) -> Result:
+    """Do one item while the other threads of a Dask worker wait."""
+    with _one_item_at_once:
+        return work(item)
+
+
+def _call_in_child(work: Callable[[Item], Result], item: Item, parent: int) -> Result:
+    _end_with(parent)
+    return work(item)
+
+
+@functools.cache
+def _end_with(parent: int) -> None:
+    """Make this process leave when the one that started it is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.getppid() == parent:
+        threading.Thread(target=watch, daemon=True).start()

@@ -26,7 +26,7 @@ def no_bars_of_fits() -> Iterator[None]:
 @contextmanager
 def progress(title: str, total: int) -> Iterator[Callable[[int], None]]:
     """Yield a function by which any thread adds its steps. Only a terminal shows them."""
-    if not _wanted():
+    if not _may_show_bar():
         yield lambda steps: None
         return
     from rich.console import Console
@@ -34,19 +34,19 @@ def progress(title: str, total: int) -> Iterator[Callable[[int], None]]:
 
     bar = Progress(console=Console(stderr=True), transient=True)
     task, due = bar.add_task(title, total=total), time.monotonic() + PATIENCE
-    first = threading.Lock()
+    started = threading.Lock()  # never released, so that only one thread starts the bar
     with ExitStack() as stack:
 
         def advance(steps: int) -> None:
             bar.advance(task, steps)
-            if time.monotonic() >= due and first.acquire(blocking=False):
+            if time.monotonic() >= due and started.acquire(blocking=False):
                 stack.enter_context(bar)
 
         yield advance
 
 
-def _wanted() -> bool:
-    """Be silent in a worker, under another bar, and where the log is, as it is under --quiet."""
+def _may_show_bar() -> bool:
+    """Say no in a worker, under another bar, and if the log is silenced, as by --quiet."""
     logger = logging.getLogger("spatialpp")
     return (
         not _HIDDEN.get()

@@ -117,7 +117,7 @@ def test_each_worker_sets_up_once_and_keeps_nothing_afterwards(client, forecast)
     client.run(count_set_ups)
     assert len(list(forecast.stream(20 * 4096, seed=1, scheduler=client))) == 20
     assert list(client.run(lambda dask_worker: len(dask_worker.set_ups)).values()) == [1, 1]
-    assert not any(client.run(lambda: len(sys.modules["spatialpp.cluster"]._residents)).values())
+    assert not any(client.run(lambda: len(sys.modules["spatialpp.cluster"]._cached_works)).values())
 
 
 def test_only_two_items_for_each_thread_are_under_way(client):

@@ -1,11 +1,8 @@
 """Run a backtest: check everything first, then work through the days."""
 
 import functools
-import os
 import sys
-import threading
-import time as clock
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from importlib.util import find_spec
 from typing import TypeAlias
 
@@ -15,16 +12,15 @@ import xarray as xr
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from spatialpp import threads
 from spatialpp.backtesting import tables
 from spatialpp.backtesting.folder import Folder
 from spatialpp.backtesting.result import BacktestResult
 from spatialpp.backtesting.scoring import score_day
-from spatialpp.backtesting.study import Day, Methods, RunStudy, Study, prepared, resolve_methods
+from spatialpp.backtesting.study import Day, Methods, Study, prepared, resolve_methods
 from spatialpp.backtesting.tables import COLUMNS, STATISTICS, Record, Scoring
 from spatialpp.backtesting.thresholds import at_thresholds, checked_thresholds, with_those_given
 from spatialpp.cluster import Cluster, Scheduler
-from spatialpp.data import layout, lazy, leads
+from spatialpp.data import layout, lazy
 from spatialpp.data.times import TimeLike, show_time, to_time
 from spatialpp.errors import (
     DataError,
@@ -43,8 +39,6 @@ from spatialpp.methods import method
 from spatialpp.progress import no_bars_of_fits
 
 Numbers: TypeAlias = float | Sequence[float]
-_SECONDS_WORTH_WORKERS = 8.0
-_one_day_at_once = threading.Lock()
 
 
 def backtest(
@@ -140,7 +134,7 @@ def backtest(
     statistics = [statistics] if isinstance(statistics, str) else statistics
     for statistic in statistics:
         check_choice("statistic", statistic, STATISTICS)
-    study = (RunStudy if leads.several(data) else Study)(
+    study = Study(
         data,
         chosen,
         None if days is None else int(days),
@@ -229,7 +223,8 @@ def _gather(
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     with Progress(*columns, console=console, disable=not shown) as bar, no_bars_of_fits():
         task = bar.add_task("Backtest", total=len(times), completed=len(times) - len(left))
-        for time, record in _records(study, scoring, left, cluster):
+        work = functools.partial(_timed_record, scoring)
+        for time, record in cluster.map_long_tasks(work, map(study.day, left), len(left)):
             if folder and not record.failures:  # a failure may have been the machine's
                 folder.write_day(time, record)
             gathered.add(time, record)
@@ -237,55 +232,9 @@ def _gather(
     return gathered
 
 
-def _records(
-    study: Study, scoring: Scoring, times: list[np.datetime64], cluster: Cluster
-) -> Iterator[tuple[np.datetime64, Record]]:
-    """Work through the days here, and hand the rest to workers once that is worth their start."""
-    work, workers = functools.partial(_work_alone, scoring), cluster.workers
-    if cluster.scheduler is not None:
-        yield from cluster.map(work, map(study.day, times))
-        return
-    count, left, quickest = workers or threads.thread_count(), list(times), np.inf
-    # The first day also compiles the kernels, so the workers find them in the cache.
-    while left:
-        started = clock.perf_counter()
-        yield _work(study.day(left.pop(0)), scoring)
-        quickest = min(quickest, clock.perf_counter() - started)
-        long_enough = len(times) - len(left) > 1 and quickest * len(left) > _SECONDS_WORTH_WORKERS
-        if count > 1 and len(left) > 1 and (workers or long_enough):
-            if workers and find_spec("distributed"):
-                yield from Cluster(workers=min(count, len(left))).map(work, map(study.day, left))
-                return
-            from joblib import Parallel, delayed
-
-            pool = Parallel(count, return_as="generator_unordered", batch_size=1, max_nbytes=None)
-            yield from pool(delayed(_work)(study.day(time), scoring, os.getpid()) for time in left)
-            return
-
-
-@functools.cache
-def _end_with(parent: int) -> None:
-    """Make a worker leave when the process that started it is killed."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            clock.sleep(1)
-        os._exit(1)
-
-    if os.getppid() == parent:
-        threading.Thread(target=watch, daemon=True).start()
-
-
-def _work(day: Day, scoring: Scoring, parent: int | None = None) -> tuple[np.datetime64, Record]:
-    if parent is not None:
-        _end_with(parent)
+def _timed_record(scoring: Scoring, day: Day) -> tuple[np.datetime64, Record]:
+    """Score a day, and say which it was, since days finish in any order."""
     return day.time, score_day(day, scoring)
-
-
-def _work_alone(scoring: Scoring, day: Day) -> tuple[np.datetime64, Record]:
-    """Keep a Dask worker's threads apart: warnings are caught for a whole process at once."""
-    with _one_day_at_once:
-        return _work(day, scoring)
 
 
 def _announce_trouble(frames: dict[str, pd.DataFrame], days: int) -> None:

@@ -1,9 +1,10 @@
 """What a backtest will do: its methods, its days, and what each day may know."""
 
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -20,27 +21,6 @@ from spatialpp.errors import DataError, OptionError, counted, listing, warn
 from spatialpp.methods import method as method_by_name
 
 Methods: TypeAlias = str | Method | Iterable[str | Method] | Mapping[str, str | Method]
-
-
-def resolve_methods(
-    methods: Methods, by_name: Callable[[str], Method] = method_by_name
-) -> dict[str, Method]:
-    """Return the methods by the labels that they will have in the result."""
-    if isinstance(methods, str | Method):
-        methods = methods.split(",") if isinstance(methods, str) else [methods]
-    given = list(methods.values() if isinstance(methods, Mapping) else methods)
-    chosen = [entry if isinstance(entry, Method) else by_name(entry) for entry in given]
-    labels = list(map(str, methods)) if isinstance(methods, Mapping) else [m.name for m in chosen]
-    if not chosen:
-        raise OptionError(
-            "There is no method to test. Name some, such as ['raw', 'spatial-emos+']."
-        )
-    if twice := {label for label in labels if labels.count(label) > 1}:
-        raise OptionError(
-            f"The method {listing(twice)} is listed twice. Remove one, or tell variants apart "
-            "with a mapping of labels to methods."
-        )
-    return dict(zip(labels, chosen, strict=True))
 
 
 @dataclass(frozen=True)
@@ -74,10 +54,11 @@ class Day:
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """An archive, sorted by time, with the methods and the way in which it is split."""
+    """An archive, sorted by time, with the methods and the way in which it is split.
 
-    dim: ClassVar[str] = "time"
-    noun: ClassVar[str] = "valid time"
+    A `time` here names a day: it is the issue time of a run, or with one lead time the valid time.
+    """
+
     data: xr.Dataset
     methods: dict[str, Method]
     days: int | None
@@ -93,7 +74,7 @@ class Study:
             method.by_quantity(quantities.units(self.data))
             matching.check_needs(self.data, label, method.needs)
             if method.needs.positions:
-                distances.positions(self.data, np.ravel(self._observed.any(axis=0)))
+                distances.positions(self.data, np.ravel(self._observed.any(axis=(0, 1))))
             if self.test_stations is not None and not method.gives.new_places:
                 raise OptionError(
                     f"{label} cannot forecast at new stations. Split by time instead."
@@ -104,11 +85,23 @@ class Study:
             raise OptionError(
                 "A split by station alone trains on all days. Add split_time, or leave days out."
             )
+        if self.dim != "time" and not (has_any := self._observed.any(axis=(0, 2))).all():
+            never = map(show_lead_time, self.data.lead_time.values[~has_any])
+            raise DataError(
+                f"The lead time {listing(never)} has no observation in any run. Select the others."
+            )
 
-    @property
+    @cached_property
+    def dim(self) -> str:
+        """The dimension along which the archive has its days."""
+        return "issue_time" if leads.several(self.data) else "time"
+
+    @cached_property
     def by_time(self) -> xr.Dataset:
         """The archive, with its days along the dimension `time`."""
-        return self.data
+        if self.dim == "time":
+            return self.data
+        return self.data.drop_vars("time").rename(issue_time="time")
 
     @property
     def layers(self) -> tuple[str, ...]:
@@ -127,45 +120,58 @@ class Study:
 
     @cached_property
     def _observed(self) -> np.ndarray:
-        """A mask (time, station) of the observations."""
-        runs = lazy.in_runs(self.by_time.observation)
-        return np.concatenate([layout.has_values(run, "time", "station") for run in runs])
-
-    def _calendar_of(self, observed: np.ndarray) -> Calendar:
-        lead_time = Calendar.lead_time_of(self.data)
-        return Calendar(self.data.time.values, np.ravel(observed.any(axis=1)), lead_time)
+        """A mask (time, lead time, station) of the observations."""
+        dims = [dim for dim in ("time", "lead_time", "station") if dim in self.by_time.dims]
+        parts = [layout.has_values(part, *dims) for part in lazy.in_runs(self.by_time.observation)]
+        mask = np.concatenate(parts)
+        return mask if mask.ndim == 3 else mask[:, None]
 
     @cached_property
-    def _calendar(self) -> Calendar:
-        return self._calendar_of(self._observed)
+    def _offsets(self) -> np.ndarray:
+        """What turns a day's `time` into the valid time of each of its lead times."""
+        return np.zeros(1, "m8[ns]") if self.dim == "time" else self.data.lead_time.values
+
+    def _calendars_of(self, stations: np.ndarray | slice) -> list[Calendar]:
+        """Return a calendar for each lead time, of the days on which these stations observed."""
+        observed = np.transpose(self._observed[..., stations].any(axis=2))
+        times, lead_times = self.by_time.time.values, np.ravel(self.data.lead_time.values)
+        return [
+            Calendar(times + offset, mask, lead_time)
+            for offset, mask, lead_time in zip(self._offsets, observed, lead_times, strict=True)
+        ]
 
     @cached_property
-    def _window(self) -> lazy.MovingWindow | None:
+    def _calendars(self) -> list[Calendar]:
+        return self._calendars_of(slice(None))
+
+    @cached_property
+    def _reader(self) -> lazy.MovingWindow | None:
         return lazy.MovingWindow(self.by_time) if lazy.is_lazy(self.data) else None
 
     @property
     def _rolls(self) -> bool:
+        """Whether each day has its own fits, as opposed to those of a fixed split."""
         return self.split_time is None and self.test_stations is None
 
     def times(self, start: TimeLike | None, end: TimeLike | None) -> np.ndarray:
-        """Return the valid times to score. By default they start at the first full window."""
-        times = self.by_time.time.values
-        chosen = self._observed[:, self.tested].any(axis=1) & in_period(times, start, end)
+        """Return the days to score. By default they start at the first full window."""
+        times, noun = self.by_time.time.values, "valid time" if self.dim == "time" else "run"
+        chosen = self._observed[..., self.tested].any(axis=(1, 2)) & in_period(times, start, end)
         if self.split_time is not None:
             chosen = chosen & (times >= self.split_time)
         if not chosen.any():
             raise DataError(
-                f"No {self.noun} in the period to be scored has an observation. The data run "
+                f"No {noun} in the period to be scored has an observation. The data run "
                 f"from {show_time(times[0])} to {show_time(times[-1])}; choose a period within "
                 "that."
             )
         if not self._rolls:
             return times[chosen]
         longest = max(map(self._window_length, self.methods.values()))
-        known = np.array([self._days_behind(time) for time in times[chosen]])
+        known = np.array([min(map(len, self._known_days(time))) for time in times[chosen]])
         if known.max() < longest:
             raise DataError(
-                f"The archive is too short: the window takes {longest} days, but no {self.noun} "
+                f"The archive is too short: the window takes {longest} days, but no {noun} "
                 f"to be scored has more than {counted(known.max(), 'day')} behind it. Ask for a "
                 "window well below that with days=, or add earlier data."
             )
@@ -173,18 +179,19 @@ class Study:
 
     def warn_of_overlap(self, times: np.ndarray) -> None:
         """Warn if a fit that a method was given may have seen the observations to be scored."""
-        leads = np.ravel(self.data.lead_time) if self.dim != "time" else np.zeros(1, "m8[ns]")
         for label, method in self.methods.items():
-            warn_of_overlap(label, method, np.unique(times[:, None] + leads))
+            warn_of_overlap(label, method, np.unique(times[:, None] + self._offsets))
 
-    def _days_behind(self, time: np.datetime64) -> int:
-        return len(self._calendar.known(time))
+    def _known_days(self, time: np.datetime64) -> list[np.ndarray]:
+        """Return for each lead time the numbers of the days that may train this day's fit."""
+        pairs = zip(self._calendars, self._offsets, strict=True)
+        return [calendar.known(time + offset) for calendar, offset in pairs]
 
     def _window_length(self, method: Method) -> int:
         return method.needs.days and (self.days or method.needs.days)
 
     def day(self, time: np.datetime64) -> Day:
-        """Cut out one valid time, with what was known when its forecast was issued."""
+        """Cut out one day, with what was known when its forecast was issued."""
         data = self._read(time)
         today = data.sel({self.dim: time}).isel(station=self.tested)
         if not self._rolls:
@@ -200,39 +207,48 @@ class Study:
 
     def _read(self, time: np.datetime64) -> xr.Dataset:
         """Return data in memory with all that a day needs: its longest window, and itself."""
-        if self._window is None:
+        if self._reader is None:
             return self.data
         longest = max(map(self._window_length, self.methods.values())) if self._rolls else 0
-        return self._window.read(np.append(self._latest(time, longest), time))
-
-    def _latest(self, time: np.datetime64, days: int) -> np.ndarray:
-        return self._calendar.times[self._calendar.known(time)[::-1][:days]]
+        numbers = np.concatenate([known[::-1][:longest] for known in self._known_days(time)])
+        data = self._reader.read(np.append(self.by_time.time.values[numbers], time))
+        return data if self.dim == "time" else _with_valid_times(data.rename(time="issue_time"))
 
     def training_data(self, time: np.datetime64, label: str) -> xr.Dataset:
-        """Return what a method is fitted on for one valid time."""
+        """Return what a method is fitted on for one day."""
         if not self._rolls:
             return self._fixed_training_data(time)
         return self._rolling_data(self.data, time, label)
 
     def _rolling_data(self, data: xr.Dataset, time: np.datetime64, label: str) -> xr.Dataset:
         if length := self._window_length(self.methods[label]):
-            return self._rolling_window(data, time, length)
+            return self._window(data, self._calendars, time, length)
         return data.sel({self.dim: [time]}).drop_vars("observation")
-
-    def _rolling_window(self, data: xr.Dataset, time: np.datetime64, days: int) -> xr.Dataset:
-        return data.sel(time=self._calendar.times[self._calendar.window(time, days)])
 
     def _fixed_training_data(self, time: np.datetime64) -> xr.Dataset:
         stations = slice(None) if self.test_stations is None else ~self.tested
         train = self.data.isel(station=stations)
-        if self.split_time is None:
+        if (first := self._first_of_its_hour(time)) is None:
             return train
-        return self._fixed_window(train, stations, self._first_of_its_hour(time))
+        return self._window(train, self._calendars_of(stations), first, self.days)
 
-    def _fixed_window(self, train: xr.Dataset, stations: Any, first: Any) -> xr.Dataset:
-        calendar = self._calendar_of(self._observed[:, stations])
-        days = self.days or max(len(calendar.known(first)), 1)
-        return train.isel(time=calendar.window(first, days))
+    def _window(
+        self, data: xr.Dataset, calendars: list[Calendar], time: np.datetime64, days: int | None
+    ) -> xr.Dataset:
+        """Keep the last days, or all, that each lead time knew when a forecast was issued."""
+        times = self.by_time.time.values
+        inside = np.zeros((len(calendars), len(times)), bool)
+        for row, calendar, valid in zip(inside, calendars, time + self._offsets, strict=True):
+            with leads.naming(calendar.lead_time) if len(calendars) > 1 else nullcontext():
+                row[calendar.window(valid, days or max(len(calendar.known(valid)), 1))] = True
+        used = inside.any(axis=0)
+        data = data.sel({self.dim: times[used]})
+        if len(calendars) == 1:
+            return data
+        mask = xr.Variable(("lead_time", "issue_time"), inside[:, used])
+        return data.assign(
+            {n: v.where(mask) for n, v in data.items() if set(mask.dims) <= set(v.dims)}
+        )
 
     def _first_of_its_hour(self, time: np.datetime64) -> np.datetime64 | None:
         """Return the first time from the split on at this time of day. Each has its own fit."""
@@ -250,12 +266,33 @@ class Study:
 
     @cached_property
     def amounts(self) -> dict[str | None, bool]:
-        """What `amounts.is_amount` has found, so that it reads the archive once."""
+        """The answers of `is_amount` by quantity, so that it reads the archive once."""
         return {}
 
     @cached_property
     def _fits(self) -> dict[np.datetime64 | None, dict[str, Fit]]:
         return {}
+
+
+def resolve_methods(
+    methods: Methods, by_name: Callable[[str], Method] = method_by_name
+) -> dict[str, Method]:
+    """Return the methods by the labels that they will have in the result."""
+    if isinstance(methods, str | Method):
+        methods = methods.split(",") if isinstance(methods, str) else [methods]
+    given = list(methods.values() if isinstance(methods, Mapping) else methods)
+    chosen = [entry if isinstance(entry, Method) else by_name(entry) for entry in given]
+    labels = list(map(str, methods)) if isinstance(methods, Mapping) else [m.name for m in chosen]
+    if not chosen:
+        raise OptionError(
+            "There is no method to test. Name some, such as ['raw', 'spatial-emos+']."
+        )
+    if twice := {label for label in labels if labels.count(label) > 1}:
+        raise OptionError(
+            f"The method {listing(twice)} is listed twice. Remove one, or tell variants apart "
+            "with a mapping of labels to methods."
+        )
+    return dict(zip(labels, chosen, strict=True))
 
 
 def in_period(times: np.ndarray, start: TimeLike | None, end: TimeLike | None) -> np.ndarray:
@@ -278,11 +315,6 @@ def warn_of_overlap(label: str, method: Method, times: np.ndarray) -> None:
             )
 
 
-def with_valid_times(data: xr.Dataset) -> xr.Dataset:
-    """Give runs their valid `time`, on (issue_time, lead_time)."""
-    return data.assign_coords(time=(data.issue_time + data.lead_time).variable)
-
-
 def prepared(data: xr.Dataset) -> xr.Dataset:
     """Check an archive, sort it, and settle its lead time once for all days.
 
@@ -297,89 +329,12 @@ def prepared(data: xr.Dataset) -> xr.Dataset:
     if dim == "time":
         data = data.assign_coords(lead_time=Calendar.lead_time_of(data))
     else:
-        data = with_valid_times(data)
+        data = _with_valid_times(data)
     if not data.indexes[dim].is_monotonic_increasing:
         data = data.sortby(dim)
     fixed = data.drop_dims(dim).compute()
     data = data.assign_coords(fixed.coords).assign(fixed.data_vars.variables)
     return data if lazy.is_lazy(data) else data.copy(deep=True)
-
-
-@dataclass(frozen=True, eq=False)
-class RunStudy(Study):
-    """A study whose times are issue times."""
-
-    dim = "issue_time"
-    noun = "run"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        never = self.data.lead_time.values[~self._observed_by_lead.any(axis=(0, 2))]
-        if len(never):
-            raise DataError(
-                f"The lead time {listing(map(show_lead_time, never))} has no observation in any "
-                "run. Select the others."
-            )
-
-    @cached_property
-    def by_time(self) -> xr.Dataset:
-        """The archive, with the issue times as `time`."""
-        return self.data.drop_vars("time").rename(issue_time="time")
-
-    @cached_property
-    def _observed_by_lead(self) -> np.ndarray:
-        """A mask (run, lead time, station) of the observations."""
-        parts = lazy.in_runs(self.by_time.observation)
-        return np.concatenate([layout.has_values(p, "time", "lead_time", "station") for p in parts])
-
-    @cached_property
-    def _observed(self) -> np.ndarray:
-        return np.asarray(self._observed_by_lead.any(axis=1))
-
-    def _calendars_of(self, stations: Any) -> list[Calendar]:
-        observed = np.transpose(self._observed_by_lead[..., stations].any(axis=2))
-        issued, lead_times = self.data.issue_time.values, self.data.lead_time.values
-        return [
-            Calendar(issued + lead, own, lead)
-            for lead, own in zip(lead_times, observed, strict=True)
-        ]
-
-    @cached_property
-    def _calendars(self) -> list[Calendar]:
-        return self._calendars_of(slice(None))
-
-    def _days_behind(self, time: np.datetime64) -> int:
-        return min(len(own.known(time + own.lead_time)) for own in self._calendars)
-
-    def _latest(self, time: np.datetime64, days: int) -> np.ndarray:
-        runs = [own.known(time + own.lead_time)[::-1][:days] for own in self._calendars]
-        return self.data.issue_time.values[np.concatenate(runs)]
-
-    def _read(self, time: np.datetime64) -> xr.Dataset:
-        data = super()._read(time)
-        return data if data is self.data else with_valid_times(data.rename(time="issue_time"))
-
-    def _rolling_window(self, data: xr.Dataset, time: np.datetime64, days: int) -> xr.Dataset:
-        return self._cut(data, self._calendars, time, days)
-
-    def _fixed_window(self, train: xr.Dataset, stations: Any, first: Any) -> xr.Dataset:
-        return self._cut(train, self._calendars_of(stations), first, self.days)
-
-    def _cut(
-        self, data: xr.Dataset, calendars: list[Calendar], run: np.datetime64, days: int | None
-    ) -> xr.Dataset:
-        """Keep the last days, or all, that each lead time knew when a run was issued."""
-        inside = np.zeros((len(calendars), self.data.sizes["issue_time"]), bool)
-        for own, calendar in zip(inside, calendars, strict=True):
-            valid = run + calendar.lead_time
-            with leads.naming(calendar.lead_time):
-                own[calendar.window(valid, days or max(len(calendar.known(valid)), 1))] = True
-        used = inside.any(axis=0)
-        data = data.sel(issue_time=self.data.issue_time.values[used])
-        mask = xr.Variable(("lead_time", "issue_time"), inside[:, used])
-        return data.assign(
-            {n: v.where(mask) for n, v in data.items() if set(mask.dims) <= set(v.dims)}
-        )
 
 
 def is_amount(study: Study, quantity: str | None) -> bool:
@@ -396,3 +351,8 @@ def harms_above(study: Study, quantity: str | None) -> bool:
     """Whether the event of interest lies above a threshold, as for rain and wind but not frost."""
     name = quantity or next(iter(quantities.units(study.data)), "")
     return quantities.is_wind(name, study.units(quantity)) or is_amount(study, quantity)
+
+
+def _with_valid_times(data: xr.Dataset) -> xr.Dataset:
+    """Give runs their valid `time`, on (issue_time, lead_time)."""
+    return data.assign_coords(time=(data.issue_time + data.lead_time).variable)

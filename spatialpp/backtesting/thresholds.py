@@ -25,16 +25,20 @@ def checked_thresholds(thresholds: Any, data: xr.Dataset) -> Thresholds:
 
 
 def at_thresholds(method: Method, thresholds: Thresholds, data: xr.Dataset) -> Method:
-    """Make a method whose own thresholds nobody chose answer those of the backtest."""
+    """Set a method that gives probabilities only at fixed thresholds to those of the backtest."""
     if not (method.gives.thresholds and thresholds):
         return method
-    wanted = {thresholds} if isinstance(thresholds, tuple) else _of_each(thresholds, data).values()
-    if len(set(wanted)) > 1:
+    distinct = (
+        {thresholds}
+        if isinstance(thresholds, tuple)
+        else {*_by_quantity(thresholds, data).values()}
+    )
+    if len(distinct) > 1:
         raise OptionError(
             f"{method.name} fits the same thresholds to every quantity, but each has its own. "
             "Backtest one quantity at a time."
         )
-    changes: dict[str, Any] = {"thresholds": next(iter(wanted))}
+    changes: dict[str, Any] = {"thresholds": distinct.pop()}
     return replace(method, **changes)
 
 
@@ -42,22 +46,24 @@ def with_those_given(
     thresholds: Thresholds, levels: tuple[float, ...], methods: Collection[Method], data: xr.Dataset
 ) -> tuple[Thresholds, tuple[float, ...]]:
     """Add the thresholds and levels of methods that give no others, so all of them are scored."""
-    own = [x for method in methods for x in method.gives.thresholds]
+    of_methods = [x for method in methods for x in method.gives.thresholds]
     if isinstance(thresholds, tuple):
-        thresholds = _joined(thresholds, own)
-    elif own:
-        thresholds = {name: _joined(x, own) for name, x in _of_each(thresholds, data).items()}
+        thresholds = _joined(thresholds, of_methods)
+    elif of_methods:
+        by_quantity = _by_quantity(thresholds, data)
+        thresholds = {name: _joined(x, of_methods) for name, x in by_quantity.items()}
     return thresholds, _joined(levels, (p for method in methods for p in method.gives.levels))
 
 
-def _of_each(
+def _by_quantity(
     thresholds: dict[str, tuple[float, ...]], data: xr.Dataset
 ) -> dict[str, tuple[float, ...]]:
     return {name: thresholds.get(name, ()) for name in sorted(data.quantity.values.tolist())}
 
 
-def _joined(asked: tuple[float, ...], given: Iterable[float]) -> tuple[float, ...]:
-    for number in given:
-        if place_of(number, asked) < 0:
-            asked = (*asked, number)
-    return tuple(sorted(asked))
+def _joined(numbers: tuple[float, ...], more: Iterable[float]) -> tuple[float, ...]:
+    """Add the numbers that are not there yet, to within rounding, and sort them all."""
+    for number in more:
+        if place_of(number, numbers) < 0:
+            numbers = (*numbers, number)
+    return tuple(sorted(numbers))
