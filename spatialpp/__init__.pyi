@@ -9,6 +9,7 @@ from . import scores as scores
 from . import testing as testing
 from . import variogram as variogram
 from .backtesting import BacktestResult as BacktestResult
+from .backtesting import Score as Score
 from .backtesting import Verification as Verification
 from .backtesting import backtest as backtest
 from .backtesting import hindcast as hindcast

@@ -3,7 +3,9 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -126,6 +128,94 @@ def test_only_two_items_for_each_thread_are_under_way(client):
     for done, result in enumerate(results):
         assert result == done
         assert len(taken) == min(done + 4, 30)
+
+
+def test_a_backtest_takes_lambdas_to_a_cluster_and_brings_their_errors_back(client, archive):
+    def run(function, **where):
+        score = spp.Score("mine", function)
+        return spp.backtest(archive, "lmf", days=30, scores=score, fields=20, seed=1, **where)
+
+    assert_same(*(run(lambda y, x: x.max(axis=1) - y, scheduler=s) for s in (client, None)))
+    with pytest.raises(spp.OptionError, match="The score 'mine' raised ZeroDivisionError"):
+        run(lambda y, x: 1 / 0, scheduler=client)
+    lock = threading.Lock()
+    with pytest.raises(ClusterError, match="cannot be pickled.*workers=1"):
+        run(lambda y, x: lock and y, scheduler=client)
+    assert len(run(lambda y, x: lock and y, workers=1).times) == 2
+
+
+@pytest.mark.parametrize("kind", [ImportError, RuntimeError, KeyError])
+def test_an_error_of_the_work_is_not_taken_for_the_clusters(client, kind):
+    def work(item):
+        raise kind("cannot deserialize my own file")
+
+    with pytest.raises(kind, match="my own file"):
+        list(Cluster(client).map(work, [1]))
+
+
+@pytest.mark.parametrize("part", ["work", "item", "task"])
+def test_what_the_cluster_cannot_load_is_blamed_on_its_software(client, monkeypatch, part):
+    class FromAnotherVersion:
+        def __call__(self, *_):
+            return 0
+
+        def __reduce__(self):
+            return int, ("an unknown attribute",)
+
+    if part == "task":
+        monkeypatch.setattr(cluster, "_call", FromAnotherVersion())
+    work, item = (FromAnotherVersion() if part == name else abs for name in ("work", "item"))
+    with pytest.raises(ClusterError, match="cannot load the work. Install the same"):
+        list(Cluster(client).map(work, [item]))
+
+
+@pytest.mark.parametrize(
+    ("workers", "seconds", "has_dask", "done_here", "then"),
+    [
+        (None, [60] + [0.01] * 9, True, 10, None),  # only compiling was slow
+        (None, [2] * 10, True, 2, "3 plain"),
+        (None, [60] * 3, True, 3, None),
+        (1, [60] * 10, True, 10, None),
+        (4, [0] * 10, False, 1, "4 plain"),
+        (4, [0] * 3, True, 1, "2 of Dask"),
+        (4, [0] * 2, True, 2, None),
+        (4, [], True, 0, None),
+    ],
+)
+def test_processes_start_only_if_they_are_worth_it_or_wanted(
+    monkeypatch, workers, seconds, has_dask, done_here, then
+):
+    clock = [0.0]
+    monkeypatch.setenv("SPATIALPP_THREADS", "3")
+    monkeypatch.setattr(cluster, "time", SimpleNamespace(perf_counter=lambda: sum(clock)))
+    monkeypatch.setattr(cluster, "find_spec", lambda name: has_dask)
+    monkeypatch.setattr(cluster, "_map_without_dask", lambda _, i, n: (f"{n} plain" for _ in i))
+    monkeypatch.setattr(Cluster, "map", lambda c, _, i: (f"{c.workers} of Dask" for _ in i))
+    places = Cluster(workers=workers).map_long_tasks(
+        lambda s: clock.append(s) or "here", seconds, len(seconds)
+    )
+    assert list(places) == ["here"] * done_here + [then] * (len(seconds) - done_here)
+
+
+@pytest.mark.slow
+def test_plain_processes_need_no_dask_and_end_when_their_parent_is_killed(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        "import os, sys, time\nsys.modules['distributed'] = sys.modules['dask'] = None\n"
+        "from spatialpp.cluster import Cluster\n"
+        "work = lambda k: time.sleep(0.1) or os.getpid()\n"
+        "for pid in Cluster(workers=2).map_long_tasks(work, range(999), 999):\n"
+        "    print(pid, flush=True)"
+    )
+    with subprocess.Popen([sys.executable, script], stdout=subprocess.PIPE) as parent:
+        pids = set()
+        while len(pids) < 3:
+            pids.add(int(parent.stdout.readline()))
+        workers = [psutil.Process(pid) for pid in pids - {parent.pid}]
+        parent.kill()
+    assert len(workers) == 2
+    alive = psutil.wait_procs(workers, timeout=5)[1]
+    assert all(worker.status() == psutil.STATUS_ZOMBIE for worker in alive)
 
 
 @pytest.mark.slow

@@ -1,68 +1,34 @@
-"""The result of a backtest."""
+"""The result of a backtest, and what the report may know of it beyond its public attributes."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from spatialpp import scores
-from spatialpp.backtesting import tables
 from spatialpp.backtesting.comparison import (
-    against,
+    Comparer,
     at_lead_time,
-    at_option,
-    by_day,
+    default_statistic,
+    has_vectors,
     of_group,
     of_quantity,
 )
-from spatialpp.backtesting.ranking import VECTOR_TITLES, has_vectors, ranked, summary
-from spatialpp.backtesting.study import Study
-from spatialpp.backtesting.tables import Kept, Scoring
-from spatialpp.backtesting.verification import Verification, decompositions, select
+from spatialpp.backtesting.ranking import rank_methods, summary
+from spatialpp.backtesting.score_table import VECTOR_COLUMNS, Definitions
+from spatialpp.backtesting.scoring import Scoring
+from spatialpp.backtesting.study import Study, harms_above, is_amount
+from spatialpp.backtesting.tables import CaseValues, pooled
+from spatialpp.backtesting.verification import PARTS, Verification, gather_cases, scored_options
 from spatialpp.contract import Fit, Forecast
 from spatialpp.data.times import LeadTimeLike, TimeLike
 from spatialpp.data.windows import at_time
 from spatialpp.errors import OptionError, check_choice
 from spatialpp.scores.decomposition import Bins
-
-if TYPE_CHECKING:
-    pass
-
-
-def vector_table(
-    result: "BacktestResult", moments: pd.DataFrame, lead_time: LeadTimeLike | None
-) -> pd.DataFrame:
-    """Pool the days, and the lead times unless one is chosen."""
-    vectors = [table[table["quantity"].isna()] for table in (result.daily, result.ranks)]
-    daily, ranks, moments = (
-        at_lead_time(table, lead_time).assign(lead_time=pd.Timedelta(0))
-        for table in (*vectors, moments)
-    )
-    rows = tables.pooled(daily, ranks, moments, result._scoring.bins)
-    rows = rows.sort_values("score", key=lambda s: s.map(list(VECTOR_TITLES).index), kind="stable")
-    if len(result.quantities) > 2:
-        rows["score"] += [f" ({pair})" if pair else "" for pair in rows["quantity"]]
-    table = rows.pivot(index="method", columns="score", values="value")
-    table = table.reindex(list(result.methods))[rows["score"].unique()].rename_axis(columns=None)
-    return table.assign(cases=rows["cases"].iloc[0])
-
-
-_RANKABLE = (
-    "crps",
-    "mae",
-    "brier",
-    "quantile",
-    "log",
-    "dawid_sebastiani",
-    "energy",
-    "variogram",
-    "euclidean_error",
-    "euclidean_error_mean",
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,7 +61,7 @@ class BacktestResult:
     failures: pd.DataFrame
     warnings: pd.DataFrame
     _moments: pd.DataFrame | None
-    _kept: Kept | None
+    _case_values: CaseValues | None
     _study: Study
     _scoring: Scoring
 
@@ -107,7 +73,7 @@ class BacktestResult:
     @property
     def partial_methods(self) -> tuple[str, ...]:
         """The labels of the methods that give only some quantiles or probabilities."""
-        return tuple(label for label, own in self._study.methods.items() if not own.gives.cdf)
+        return tuple(label for label, m in self._study.methods.items() if not m.gives.cdf)
 
     @property
     def groups(self) -> Mapping[str, list[str]]:
@@ -117,12 +83,13 @@ class BacktestResult:
     @property
     def lead_times(self) -> tuple[np.timedelta64, ...]:
         """The lead times, if there are several."""
-        return tuple(self._study.data.lead_time.values) if "lead_time" in self._study.layers else ()
+        several = "lead_time" in self._study.run_axes
+        return tuple(self._study.data.lead_time.values) if several else ()
 
     @property
     def quantities(self) -> tuple[str, ...]:
         """The quantities, if there are several."""
-        several = "quantity" in self._study.layers
+        several = "quantity" in self._study.run_axes
         return tuple(self._study.data.quantity.values.tolist()) if several else ()
 
     @property
@@ -133,7 +100,7 @@ class BacktestResult:
     @property
     def settings(self) -> dict[str, Any]:
         """The options that the backtest ran with, after defaults were filled in."""
-        return settings(self._study, self._scoring)
+        return self._scoring.settings(self._study)
 
     @property
     def seed(self) -> int:
@@ -149,9 +116,6 @@ class BacktestResult:
         """Return what a method was fitted on for one valid time."""
         check_choice("method", method, self.methods)
         return self._study.training_data(self._resolved(time), method).copy(deep=True)
-
-    def _resolved(self, time: TimeLike) -> np.datetime64:
-        return at_time(self._study.data, time)[self._study.dim].values.flat[0]
 
     def fits(self, time: TimeLike) -> dict[str, Fit]:
         """Return each method's fit for one valid time, just as the backtest made it."""
@@ -180,17 +144,7 @@ class BacktestResult:
         "band_depth", which is the default. Several quantities have the "multivariate" ranks of
         their vector, unless one is chosen. `lead_time` is as in `compare`.
         """
-        if self.ranks.empty:
-            raise OptionError("Ranks need a whole distribution, which no method here gives.")
-        rows = of_group(self.ranks, group, statistic)
-        if statistic == "station" and quantity is None and has_vectors(self):
-            kind = kind or "multivariate"
-        kind = kind or ("band_depth" if statistic == "joint" else "rank")
-        check_choice("kind", kind, rows["kind"].unique())
-        rows = of_quantity(rows[rows["kind"] == kind], quantity)
-        counts = tables.histograms(at_lead_time(rows, lead_time), self._scoring.bins)
-        counts = counts.groupby("method", observed=True).sum().reindex(list(self.methods))
-        return counts.set_axis(pd.Index(self.methods, name="method"))
+        return self._comparer.histogram(group, statistic, kind, lead_time, quantity)
 
     def histogram_shape(
         self,
@@ -223,7 +177,24 @@ class BacktestResult:
         With `above`, the event is a value above the threshold, and otherwise one at or below it.
         By default it is above for rain and wind. The other options are those of `compare`.
         """
-        return select(self, threshold, level, group, statistic, lead_time, quantity, above)
+        case_values, study = self._checked_case_values(), self._study
+        rows = case_values.rows
+        if quantity in self.quantities and not (rows["quantity"] == quantity).any():
+            raise OptionError(
+                f"The backtest has no threshold or level for {quantity!r}. Give it one."
+            )
+        rows = of_group(rows, group, statistic or default_statistic(group))
+        return gather_cases(
+            case_values,
+            at_lead_time(of_quantity(rows, quantity), lead_time),
+            threshold,
+            level,
+            above=harms_above(study, quantity) if above is None else above,
+            methods=self.methods,
+            stations=study.data.station.values[study.tested],
+            units=study.units(quantity),
+            seed=self.seed,
+        )
 
     def decomposition(
         self,
@@ -235,19 +206,44 @@ class BacktestResult:
         quantity: str | None = None,
     ) -> pd.DataFrame:
         """Return the `table` of `verify` for every threshold and level, and every quantity."""
-        return decompositions(self, bins, group, statistic, lead_time, quantity)
+        rows = self._checked_case_values().rows
+        if quantity is not None:
+            of_quantity(rows, quantity)  # which refuses an unknown one
+        tables = []
+        for name in [quantity] if quantity or not self.quantities else self.quantities:
+            for score, option in scored_options(self.scores, name):
+                verification = self.verify(
+                    **option, group=group, statistic=statistic, lead_time=lead_time, quantity=name
+                )
+                labels = {"threshold": np.nan, "level": np.nan, **option, "quantity": name}
+                table, cases = verification.table(bins), verification.cases.sizes["case"]
+                tables.append(table.reset_index().assign(score=score, cases=cases, **labels))
+        first = ["method", "score", "threshold", "level", *["quantity"] * bool(self.quantities)]
+        return pd.concat(tables, ignore_index=True)[[*first, *PARTS, "cases"]]
 
     def vector_table(self, lead_time: LeadTimeLike | None = None) -> pd.DataFrame:
         """Return the scores of the quantities' vector by method, for one lead time or for all.
 
         The columns are those of `spatialpp.scores.vector_scores`.
         """
-        if self._moments is None or not has_vectors(self):
+        if self._moments is None or not has_vectors(self.scores):
             raise OptionError(
                 "No station was scored on several quantities at once. That needs data with the "
                 "dimension 'quantity', and stations that observe them all."
             )
-        return vector_table(self, self._moments, lead_time)
+        vectors = [table[table["quantity"].isna()] for table in (self.daily, self.ranks)]
+        daily, ranks, moments = (  # with one label for all, the lead times are pooled too
+            at_lead_time(table, lead_time).assign(lead_time=pd.Timedelta(0))
+            for table in (*vectors, self._moments)
+        )
+        rows = pooled(daily, ranks, moments, self._scoring.bins, self._comparer.definitions)
+        position = list(VECTOR_COLUMNS).index
+        rows = rows.sort_values("score", key=lambda names: names.map(position), kind="stable")
+        if len(self.quantities) > 2:
+            rows["score"] += [f" ({pair})" if pair else "" for pair in rows["quantity"]]
+        table = rows.pivot(index="method", columns="score", values="value")
+        table = table.reindex(list(self.methods))[rows["score"].unique()].rename_axis(columns=None)
+        return table.assign(cases=rows["cases"].iloc[0])
 
     def compare(
         self,
@@ -262,6 +258,8 @@ class BacktestResult:
         reference: str | None = None,
     ) -> pd.DataFrame:
         """Rank the methods by one score, and test each against a reference, by default the best.
+
+        It takes every score that has a direction, a `Score` of your own too.
 
         `group=None` pools all groups, with each group's joint scores scaled to the same average.
         The statistic defaults to "joint" for scores of whole fields, and otherwise to "station",
@@ -278,30 +276,24 @@ class BacktestResult:
             `upper` end of its 95% block-bootstrap interval, and the Diebold-Mariano `p_value`,
             adjusted by Holm's rule for the number of methods. These three need five days, and
             finite scores. A method that lacks the score comes last, with NaN.
-        """
-        check_choice("score to rank by", score, _RANKABLE)
-        if statistic is None:
-            vector = self.quantities and quantity is None and score in VECTOR_TITLES
-            joint = score in ("energy", "variogram", "euclidean_error")
-            joint = joint and not (vector and group in (None, "all"))
-            statistic = "joint" if joint else "station" if group in (None, "all") else "mean"
-        check_choice("statistic", statistic, dict.fromkeys(key[0] for key in self._daily_rows))
-        scored = [key[1] for key in self._daily_rows if key[0] == statistic]
-        check_choice(f"score for the statistic {statistic}", score, scored)
-        rows = self.daily.take(self._daily_rows[statistic, score])
-        rows = of_quantity(of_group(rows, group, statistic), quantity)
-        rows = at_lead_time(rows, lead_time)
-        for name, wanted in {"threshold": threshold, "level": level}.items():
-            rows = at_option(rows, name, wanted, score)
-        rows = rows[~rows["method"].isin(rows["method"][rows["value"].isna()].unique())]
-        if rows.empty:
-            raise OptionError(f"No method has the score {score} on every case. Choose another.")
-        table = against(*by_day(rows, statistic), reference, self.seed)
-        return table.reindex(list(dict.fromkeys([*table.index, *self.methods])))
 
-    @cached_property
-    def _daily_rows(self) -> dict[tuple[str, str], np.ndarray]:
-        return self.daily.groupby(["statistic", "score"], observed=True).indices
+            Skill is above 0 for a method that beats the reference, whichever way the score points.
+            The RMSE is tested on the daily mean squared errors, and its difference and interval
+            are in its own units. A reliability index has no daily values, and so no test.
+        """
+        table = self._comparer.compare(
+            score,
+            group=group,
+            statistic=statistic,
+            threshold=threshold,
+            level=level,
+            lead_time=lead_time,
+            quantity=quantity,
+            reference=reference,
+        )
+        if table is None:
+            raise OptionError(f"No method has the score {score} on every case. Choose another.")
+        return table
 
     def ranking(
         self,
@@ -319,22 +311,90 @@ class BacktestResult:
 
         Minima of rain are left out beside other statistics, as they are nearly always 0.
         With `partial_methods`, the station scores at each `threshold` and `level` follow. Beside
-        whole distributions, such a method has no `overall`, and comes last.
+        whole distributions, such a method has no `overall`, and comes last. The backtest's
+        `scores` come at the end, and do not count towards `overall`.
         """
-        return ranked(self, group, lead_time, quantity, options=bool(self.partial_methods))
+        return rank_methods(
+            self._comparer,
+            group,
+            lead_time,
+            quantity,
+            with_options=bool(self.partial_methods),
+            unranked=self._unranked,
+        )
 
     def __repr__(self) -> str:
-        return summary(self)
+        return summary(
+            full_ranking(self),
+            self.scores,
+            self.vector_table() if has_vectors(self.scores) else None,
+            definitions=self._comparer.definitions,
+            times=self.times,
+            groups=len(self._scoring.groups),
+            quantities=self.quantities,
+        )
+
+    @cached_property
+    def _comparer(self) -> Comparer:
+        tables, scoring = (self.scores, self.daily, self.ranks), self._scoring
+        return Comparer(
+            *tables, self.methods, self.quantities, scoring.scores, scoring.bins, scoring.seed
+        )
+
+    @cached_property
+    def _unranked(self) -> set[tuple[str, str | None]]:
+        """The minima of amounts such as rain, with their quantity, unless no statistic is left.
+
+        They are nearly always 0, so the ratios of their scores are noise, and would decide the
+        ranking.
+        """
+        minima = {name for name in self.scores["statistic"].unique() if name.endswith("min")}
+        return {
+            (statistic, quantity)
+            for statistic in minima
+            for quantity in self.quantities or [None]
+            if len(self._scoring.statistics) > 1 and is_amount(self._study, quantity)
+        }
+
+    def _resolved(self, time: TimeLike) -> np.datetime64:
+        return at_time(self._study.data, time)[self._study.dim].values.flat[0]
+
+    def _checked_case_values(self) -> CaseValues:
+        if self._case_values is None:
+            raise OptionError(
+                "This backtest kept no probabilities or quantiles. Run it with thresholds= or "
+                "levels=."
+            )
+        return self._case_values
 
 
-def settings(study: Study, scoring: Scoring) -> dict[str, Any]:
-    """Return the options of a backtest, under the names that `backtest` gives them."""
-    tested = study.data.station.values[study.tested]
-    return {
-        "methods": dict(study.methods),
-        "days": study.days,
-        "split_time": study.split_time,
-        "test_stations": None if study.test_stations is None else tested.tolist(),
-        **{name: value for name, value in vars(scoring).items() if name != "bins"},
-        "groups": {name: tested[numbers].tolist() for name, numbers in scoring.groups.items()},
-    }
+class QuantityTraits(NamedTuple):
+    """What decides how a quantity is shown. `unranked` are the statistics that a ranking omits."""
+
+    units: str | None
+    is_amount: bool
+    harms_above: bool
+    unranked: set[str]
+
+
+def traits_of(result: BacktestResult, quantity: str | None) -> QuantityTraits:
+    """Describe a quantity, or the only one. The vector of several has none of these traits."""
+    if quantity is None and result.quantities:
+        return QuantityTraits(None, False, False, set())
+    study = result._study
+    return QuantityTraits(
+        study.units(quantity),
+        is_amount(study, quantity),
+        harms_above(study, quantity),
+        {statistic for statistic, name in result._unranked if name == quantity},
+    )
+
+
+def definitions_of(result: BacktestResult) -> Definitions:
+    """Return what is known of each of the result's scores."""
+    return result._comparer.definitions
+
+
+def full_ranking(result: BacktestResult) -> pd.DataFrame:
+    """Return the ranking that is printed and reported, which has every threshold and level."""
+    return rank_methods(result._comparer, with_options=True, unranked=result._unranked)

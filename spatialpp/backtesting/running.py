@@ -12,13 +12,23 @@ import xarray as xr
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from spatialpp.backtesting import tables
 from spatialpp.backtesting.folder import Folder
 from spatialpp.backtesting.result import BacktestResult
-from spatialpp.backtesting.scoring import score_day
+from spatialpp.backtesting.score_table import (
+    Score,
+    check_applicable,
+    checked_scores,
+    definitions_with,
+)
+from spatialpp.backtesting.scoring import Scoring, score_day
 from spatialpp.backtesting.study import Day, Methods, Study, prepared, resolve_methods
-from spatialpp.backtesting.tables import COLUMNS, STATISTICS, Record, Scoring
-from spatialpp.backtesting.thresholds import at_thresholds, checked_thresholds, with_those_given
+from spatialpp.backtesting.tables import COLUMNS, STATISTICS, Record, Tables, pooled
+from spatialpp.backtesting.thresholds import (
+    at_thresholds,
+    checked_thresholds,
+    has_thresholds,
+    with_those_given,
+)
 from spatialpp.cluster import Cluster, Scheduler
 from spatialpp.data import layout, lazy
 from spatialpp.data.times import TimeLike, show_time, to_time
@@ -54,6 +64,7 @@ def backtest(
     statistics: Sequence[str] = ("min", "max", "mean"),
     thresholds: Numbers | Mapping[str, Numbers] = (),
     levels: float | Sequence[float] = (),
+    scores: str | Score | Iterable[str | Score] = (),
     interval: float | None = None,
     fields: int = 10_000,
     seed: Seed = None,
@@ -97,10 +108,14 @@ def backtest(
     levels
         For quantile scores. Those of a method that gives no others are added, as are its
         thresholds. With either, each case's forecast is kept for `result.verify`.
+    scores
+        Further scores to rank and report the methods by: names of ours, such as "rmse", and
+        `Score` objects of your own. The usual scores, and the overall order, stay as they are.
     interval
         The level of the prediction intervals. By default (M - 1) / (M + 1), or 19/21.
     fields
-        How many fields are drawn for each group and day. A finite ensemble is taken as it is.
+        How many fields are drawn for each group and day, and how many samples at each station for
+        a `Score`. A finite ensemble is taken as it is.
     seed
         An integer or a NumPy Generator. `result.seed` records it.
     workers
@@ -116,11 +131,22 @@ def backtest(
         Whether to show a progress bar. By default it is shown on a terminal.
     """
     data = prepared(data)
-    wanted = checked_thresholds(thresholds, data)
-    chosen = resolve_methods(methods, lambda name: at_thresholds(method(name), wanted, data))
+    all_thresholds = checked_thresholds(thresholds, data)
+    chosen = resolve_methods(
+        methods, lambda name: at_thresholds(method(name), all_thresholds, data)
+    )
     levels = check_numbers("levels", levels, shares=True)
-    wanted, levels = with_those_given(wanted, levels, chosen.values(), data)
-    if groups is not None and not any(own.gives.samples for own in chosen.values()):
+    all_thresholds, levels = with_those_given(all_thresholds, levels, chosen.values(), data)
+    gives, requested = [m.gives for m in chosen.values()], checked_scores(scores)
+    definitions = definitions_with(requested)
+    present = {
+        "joint": groups is not None,
+        "vector": "quantity" in data.dims,
+        "threshold": has_thresholds(all_thresholds),
+        "level": bool(levels),
+    }
+    check_applicable(definitions, present, gives)
+    if groups is not None and not any(answers.samples for answers in gives):
         warn("The groups are not scored, as no method gives fields. Add one that does.")
         groups = None
     cluster = Cluster(scheduler, workers)
@@ -149,7 +175,7 @@ def backtest(
     scoring = Scoring(
         groups=_tested_groups(resolve_groups(groups, data), study, times, fields),
         statistics=tuple(dict.fromkeys(statistics)),
-        thresholds=wanted,
+        thresholds=all_thresholds,
         levels=levels,
         interval=(bins - 2) / bins
         if interval is None
@@ -157,6 +183,7 @@ def backtest(
         bins=bins,
         fields=int(fields),
         seed=integer_seed(folder.seed if seed is None and folder else seed),
+        scores=requested,
     )
     for time in times:  # a fixed split that cannot be fitted ends the run here
         study.fixed_fits(time)
@@ -166,10 +193,14 @@ def backtest(
     gathered = _gather(study, scoring, times, folder, cluster, progress)
     frames = {name: gathered.frame(name) for name in COLUMNS}
     _announce_trouble(frames, len(times))
-    moments = gathered.frame("moments") if "quantity" in study.layers else None
-    scores = tables.pooled(frames["daily"], frames["ranks"], moments, bins)
+    moments = gathered.frame("moments") if "quantity" in study.run_axes else None
     result = BacktestResult(
-        scores, **frames, _moments=moments, _kept=gathered.kept(), _study=study, _scoring=scoring
+        pooled(frames["daily"], frames["ranks"], moments, bins, definitions),
+        **frames,
+        _moments=moments,
+        _case_values=gathered.case_values(),
+        _study=study,
+        _scoring=scoring,
     )
     if folder:
         folder.write_tables(result)
@@ -210,8 +241,10 @@ def _gather(
     folder: Folder | None,
     cluster: Cluster,
     progress: bool | None,
-) -> tables.Tables:
-    gathered, left = tables.Tables(layered=bool(study.layers), cases=scoring.keeps_cases), []
+) -> Tables:
+    """Read the days that the folder has, and score the others."""
+    has_cases = has_thresholds(scoring.thresholds) or bool(scoring.levels)
+    gathered, left = Tables(has_run_axes=bool(study.run_axes), has_cases=has_cases), []
     for time in times:
         if folder and (record := folder.read_day(time)):
             gathered.add(time, record)
@@ -225,7 +258,7 @@ def _gather(
         task = bar.add_task("Backtest", total=len(times), completed=len(times) - len(left))
         work = functools.partial(_timed_record, scoring)
         for time, record in cluster.map_long_tasks(work, map(study.day, left), len(left)):
-            if folder and not record.failures:  # a failure may have been the machine's
+            if folder and not record.failures:  # a failed day is tried again on resuming
                 folder.write_day(time, record)
             gathered.add(time, record)
             bar.advance(task)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from spatialpp import distances
-from spatialpp.backtesting.tables import LAYER
+from spatialpp.backtesting.tables import RUN_AXES
 from spatialpp.contract import Fit, Method, matching, storage
 from spatialpp.contract.fit import fitted
 from spatialpp.contract.layers import Trainer
@@ -104,9 +104,9 @@ class Study:
         return self.data.drop_vars("time").rename(issue_time="time")
 
     @property
-    def layers(self) -> tuple[str, ...]:
+    def run_axes(self) -> tuple[str, ...]:
         """Which of the dimensions `lead_time` and `quantity` the archive has."""
-        return tuple(name for name in LAYER if name in self.data.dims)
+        return tuple(name for name in RUN_AXES if name in self.data.dims)
 
     def units(self, quantity: str | None) -> str | None:
         """Return the units of a quantity, or of the only one."""

@@ -1,4 +1,4 @@
-"""How a day is scored, and the rows that come of it."""
+"""The rows that a day gives, the tables that they are gathered in, and how days are pooled."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatialpp.backtesting.score_table import Definitions
 from spatialpp.scores.summaries import from_moments
 
 STATISTICS = ("min", "max", "mean", "sum")
@@ -19,38 +20,24 @@ COLUMNS = {
     "failures": ("method", "reason"),
     "warnings": ("method", "message"),
 }
-LAYER = ("lead_time", "quantity")
-"""With several of either, these end each row of `LAYERED`: as seconds or None, and as text."""
-LAYERED = ("daily", "ranks", "parameters", "moments", "kept")
-MOMENTS = ("method", "score", "cases", "mean_x", "mean_y", "xy", "xx", "yy")
+RUN_AXES = ("lead_time", "quantity")
+"""With several of either, these end the rows of most tables: as seconds or None, and as text."""
+_WITH_RUN_AXES = ("daily", "ranks", "parameters", "moments", "case_rows")
+_MOMENTS = ("method", "score", "cases", "mean_x", "mean_y", "xy", "xx", "yy")
 """What a day adds to a correlation over the whole period: means and central moments."""
-KEPT = ("method", "group", "statistic", "variable", "threshold", "level", "cases")
-"""A run of values: "forecast", or else "observation" or "station", which all methods share."""
-
-
-@dataclass(frozen=True)
-class Scoring:
-    """How each day is scored. `groups` holds numbers among the stations that are tested."""
-
-    groups: dict[str, np.ndarray]
-    statistics: tuple[str, ...]
-    thresholds: tuple[float, ...] | dict[str, tuple[float, ...]]
-    levels: tuple[float, ...]
-    interval: float
-    bins: int
-    fields: int
-    seed: int
-
-    def thresholds_of(self, quantity: str | None) -> tuple[float, ...]:
-        """Return the thresholds that apply to a quantity."""
-        given = self.thresholds
-        return given.get(quantity or "", ()) if isinstance(given, dict) else given
-
-    @property
-    def keeps_cases(self) -> bool:
-        """Whether any threshold or level is scored."""
-        given = self.thresholds
-        return bool(self.levels or (any(given.values()) if isinstance(given, dict) else given))
+_CASE_ROWS = ("method", "group", "statistic", "variable", "threshold", "level", "cases")
+"""Describes an array: of a "forecast", or of the "observation" or "station" of all methods."""
+_KEYS = ["method", "group", "statistic", "score", "threshold", "level"]
+_NUMBERS = {
+    "threshold": float,
+    "level": float,
+    "value": float,
+    "cases": int,
+    "rank": int,
+    "count": int,
+    "lead_time": float,
+    **dict.fromkeys(_MOMENTS[3:], float),
+}
 
 
 @dataclass
@@ -58,7 +45,7 @@ class Record:
     """The outcome of one valid time or run, as rows of plain values under `COLUMNS`.
 
     A day on which any method fails has no scores at all, so that all methods keep the same cases.
-    `values` has an array for each row of `kept`, or one for them all.
+    `values` has an array for each of the `case_rows`, or one for them all.
     """
 
     daily: list[Any] = field(default_factory=list)
@@ -67,13 +54,16 @@ class Record:
     failures: list[Any] = field(default_factory=list)
     warnings: list[Any] = field(default_factory=list)
     moments: list[Any] = field(default_factory=list)
-    kept: list[Any] = field(default_factory=list)
+    case_rows: list[Any] = field(default_factory=list)
     values: list[np.ndarray] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
-class Kept:
-    """`rows` has the columns `record.KEPT`. Each row owns the next `cases` of the `values`."""
+class CaseValues:
+    """The probabilities, quantiles and observations of single cases, for all days.
+
+    `rows` are the days' `case_rows`. Each describes the next `cases` of the `values`.
+    """
 
     rows: pd.DataFrame
     values: np.ndarray
@@ -89,30 +79,18 @@ class Kept:
         return self.values[shifts.repeat(sizes) + np.arange(sizes.sum())]
 
 
-KEYS = ["method", "group", "statistic", "score", "threshold", "level"]
-ROOTS = ("rmse", "root_mean_variance")  # the scores that are pooled as squares
-_NUMBERS = {
-    "threshold": float,
-    "level": float,
-    "value": float,
-    "cases": int,
-    "rank": int,
-    "count": int,
-    "lead_time": float,
-    **dict.fromkeys(MOMENTS[3:], float),
-}
-
-
 class Tables:
-    """A long study has millions of rows, so text is kept as the codes of categories."""
+    """Gathers the days. A long study has millions of rows, so text is held as category codes."""
 
-    def __init__(self, *, layered: bool = False, cases: bool = False) -> None:
-        self._columns: dict[str, tuple[str, ...]] = COLUMNS | ({"kept": KEPT} if cases else {})
+    def __init__(self, *, has_run_axes: bool, has_cases: bool) -> None:
+        self._columns: dict[str, tuple[str, ...]] = dict(COLUMNS)
         self._numbers = dict(_NUMBERS)
-        if layered:
-            self._columns["moments"] = MOMENTS
+        if has_cases:
+            self._columns["case_rows"] = _CASE_ROWS
+        if has_run_axes:
+            self._columns["moments"] = _MOMENTS
             self._columns |= {
-                t: names + LAYER for t, names in self._columns.items() if t in LAYERED
+                t: names + RUN_AXES for t, names in self._columns.items() if t in _WITH_RUN_AXES
             }
             self._numbers["count"] = float  # the rank of a vector is shared among bins
         self._codes: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
@@ -137,12 +115,12 @@ class Tables:
                         [codes.setdefault(v, len(codes)) for v in values], np.int32
                     )
 
-    def kept(self) -> Kept | None:
-        """Return the values of single cases, if any were kept."""
+    def case_values(self) -> CaseValues | None:
+        """Return the values of single cases, if any were recorded."""
         if not self._values:
             return None
         values = np.concatenate([self._values[time] for time in sorted(self._values)])
-        return Kept(self.frame("kept"), values)
+        return CaseValues(self.frame("case_rows"), values)
 
     def frame(self, table: str) -> pd.DataFrame:
         """Return one table, in the order of time."""
@@ -164,75 +142,88 @@ class Tables:
 
 
 def pooled(
-    daily: pd.DataFrame, ranks: pd.DataFrame, moments: pd.DataFrame | None, bins: int
+    daily: pd.DataFrame,
+    ranks: pd.DataFrame,
+    moments: pd.DataFrame | None,
+    bins: int,
+    definitions: Definitions,
 ) -> pd.DataFrame:
     """Average the days by their cases, and add the scores that only the whole period has."""
-    layer = [name for name in LAYER if name in daily]
-    is_root = daily["score"].isin(ROOTS)
+    axes = [name for name in RUN_AXES if name in daily]
+    roots = [name for name, definition in definitions.items() if definition.pooling == "root"]
+    is_root = daily["score"].isin(roots)
     totals = daily["cases"] * daily["value"].where(~is_root, daily["value"] ** 2)
-    parts = daily[[*KEYS, *layer, "cases"]].assign(total=totals, undefined=totals.isna())
-    table = _grouped(parts, KEYS + layer).sum().reset_index()
+    parts = daily[[*_KEYS, *axes, "cases"]].assign(total=totals, undefined=totals.isna())
+    table = _grouped(parts, _KEYS + axes).sum().reset_index()
     table["value"] = table["total"] / table["cases"]
-    table["value"] = table["value"].where(~table["score"].isin(ROOTS), table["value"].abs() ** 0.5)
-    # Each pit_variance follows its pit_mean, so both come in the same order.
-    between = _spread_of_days(daily[daily["score"] == "pit_mean"], ["method", *layer])
-    table.loc[table["score"] == "pit_variance", "value"] += np.array(between)
+    table["value"] = table["value"].where(~table["score"].isin(roots), table["value"].abs() ** 0.5)
+    for name, definition in definitions.items():
+        if definition.pooling == "variance":  # written with its centre, so both have one order
+            centres = daily[daily["score"] == definition.centre]
+            between = _variance_between_days(centres, ["method", *axes])
+            table.loc[table["score"] == name, "value"] += np.array(between)
     # A score that is undefined for some cases would not cover the same cases for every method.
     table = table[table["undefined"] == 0]
 
-    counts = histograms(ranks, bins, layer)
+    counts = histograms(ranks, bins, axes)
     cases = counts.sum(axis=1)
-    flatness = counts.div(cases, axis=0).sub(1 / bins).abs().sum(axis=1)
+    flatness = reliability_indices(counts)
     indices = pd.DataFrame({"value": flatness, "cases": cases.round().astype(int)}).reset_index()
-    indices["score"] = [f"reliability_{'index' if k == 'rank' else k}" for k in indices["kind"]]
+    by_kind = {definition.rank_kind: name for name, definition in definitions.items()}
+    indices["score"] = [by_kind[kind] for kind in indices["kind"]]
 
-    found = [table, indices] + (
-        [] if moments is None or moments.empty else [_correlations(moments)]
+    correlations = [] if moments is None or moments.empty else [_correlations(moments)]
+    table = pd.concat([table, indices, *correlations], ignore_index=True).astype(
+        dict.fromkeys(_KEYS[:4], str)
     )
-    table = pd.concat(found, ignore_index=True).astype(dict.fromkeys(KEYS[:4], str))
-    if not layer:
+    if not axes:
         table["lead_time"] = pd.Series(pd.NaT, table.index, "timedelta64[ns]")
-    quantity = table["quantity"].astype(object) if layer else pd.Series(None, table.index, object)
-    table["quantity"] = quantity.where(quantity.notna(), None) if layer else quantity
-    order = [_grouped(table, KEYS[:depth]).ngroup() for depth in (3, 2, 1)]
-    if layer:
-        order = [_grouped(table, layer).ngroup(), table["lead_time"].to_numpy(), *order]
+    quantity = table["quantity"].astype(object) if axes else pd.Series(None, table.index, object)
+    table["quantity"] = quantity.where(quantity.notna(), None) if axes else quantity
+    order = [_grouped(table, _KEYS[:depth]).ngroup() for depth in (3, 2, 1)]
+    if axes:
+        order = [_grouped(table, axes).ngroup(), table["lead_time"].to_numpy(), *order]
     table = table.iloc[np.lexsort(order)].reset_index(drop=True)
-    return table[[*KEYS[:4], "value", "cases", *KEYS[4:], *LAYER]]
+    return table[[*_KEYS[:4], "value", "cases", *_KEYS[4:], *RUN_AXES]]
+
+
+def histograms(ranks: pd.DataFrame, bins: int, axes: Sequence[str] = ()) -> pd.DataFrame:
+    """Return counts by method, group, statistic, kind and `axes`, with a column for each rank."""
+    keys = ["method", "group", "statistic", "kind", *axes, "rank"]
+    counts = ranks.groupby(keys, observed=True, dropna=False)["count"].sum()
+    return counts.unstack("rank", fill_value=0).reindex(columns=range(1, bins + 1), fill_value=0)
+
+
+def reliability_indices(counts: pd.DataFrame) -> pd.Series:
+    """Return how far each row of `histograms` is from flat."""
+    return counts.div(counts.sum(axis=1), axis=0).sub(1 / counts.shape[1]).abs().sum(axis=1)
 
 
 def _grouped(table: pd.DataFrame, keys: list[str]) -> Any:
     return table.groupby(keys, dropna=False, observed=True, sort=False)
 
 
-def _spread_of_days(days: pd.DataFrame, keys: list[str]) -> list[float]:
+def _variance_between_days(days: pd.DataFrame, keys: list[str]) -> list[float]:
     """Return the variance between the daily values of each group, in order of appearance."""
     numbers = _grouped(days, keys).ngroup()
     return [
-        float(np.cov(own["value"], aweights=own["cases"], ddof=0))
-        for _, own in days.groupby(numbers, sort=False)
+        float(np.cov(rows["value"], aweights=rows["cases"], ddof=0))
+        for _, rows in days.groupby(numbers, sort=False)
     ]
 
 
 def _correlations(moments: pd.DataFrame) -> pd.DataFrame:
     """Join the moments within the days with those between them."""
-    keys, cases = ["method", "score", *LAYER], moments["cases"]
+    keys, cases = ["method", "score", *RUN_AXES], moments["cases"]
     numbers = _grouped(moments, keys).ngroup()
 
     def mean(values: pd.Series) -> pd.Series:
         return (values * cases).groupby(numbers).transform("sum") / total
 
     total = cases.groupby(numbers).transform("sum")
-    x, y = (moments[n] - moments[n].groupby(numbers).transform("first") for n in MOMENTS[3:5])
+    x, y = (moments[n] - moments[n].groupby(numbers).transform("first") for n in _MOMENTS[3:5])
     x, y = x - mean(x), y - mean(y)
     parts = [moments["xy"] + x * y, moments["xx"] + x * x, moments["yy"] + y * y]
     values = from_moments(*(mean(part).to_numpy() for part in parts))
     table = moments[keys].assign(group="all", statistic="station", value=values, cases=total)
     return table[~numbers.duplicated() & table["value"].notna()]
-
-
-def histograms(ranks: pd.DataFrame, bins: int, layer: Sequence[str] = ()) -> pd.DataFrame:
-    """Return counts by method, group, statistic, kind and `layer`, with a column for each rank."""
-    keys = ["method", "group", "statistic", "kind", *layer, "rank"]
-    counts = ranks.groupby(keys, observed=True, dropna=False)["count"].sum()
-    return counts.unstack("rank", fill_value=0).reindex(columns=range(1, bins + 1), fill_value=0)

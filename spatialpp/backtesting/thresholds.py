@@ -55,6 +55,11 @@ def with_those_given(
     return thresholds, _joined(levels, (p for method in methods for p in method.gives.levels))
 
 
+def has_thresholds(thresholds: Thresholds) -> bool:
+    """Whether any quantity has a threshold."""
+    return any(thresholds.values()) if isinstance(thresholds, dict) else bool(thresholds)
+
+
 def _by_quantity(
     thresholds: dict[str, tuple[float, ...]], data: xr.Dataset
 ) -> dict[str, tuple[float, ...]]:

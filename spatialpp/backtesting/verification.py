@@ -1,8 +1,8 @@
 """Why the methods of a backtest score as they do at one threshold or level."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,20 +10,16 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from spatialpp import scores
-from spatialpp.backtesting.comparison import at_lead_time, at_option, of_group, of_quantity
-from spatialpp.backtesting.study import harms_above
-from spatialpp.backtesting.tables import Kept
+from spatialpp.backtesting.comparison import at_option
+from spatialpp.backtesting.score_table import TABLE
+from spatialpp.backtesting.tables import CaseValues
 from spatialpp.data.members import inclusive
-from spatialpp.data.times import LeadTimeLike
 from spatialpp.errors import OptionError, check_flag
 from spatialpp.scores.decomposition import Bins, Decomposition
 
-if TYPE_CHECKING:
-    from spatialpp.backtesting.result import BacktestResult
-
 Answer = TypeVar("Answer")
 USUAL_BINS = 10
-_PARTS = ("value", *Decomposition._fields[1:], "skill", "roc_area")
+PARTS = ("value", *Decomposition._fields[1:], "skill", "roc_area")
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +51,8 @@ class Verification:
     def decomposition(self, bins: Bins = None) -> dict[str, Decomposition]:
         """Split the Brier or quantile score, by isotonic regression or else in `bins`."""
         if self.level is None:
-            return self._each(scores.brier_decomposition, bins=bins)
-        return self._each(scores.quantile_decomposition, level=self.level, bins=bins)
+            return self._by_method(scores.brier_decomposition, bins=bins)
+        return self._by_method(scores.quantile_decomposition, level=self.level, bins=bins)
 
     def reliability_curve(
         self,
@@ -69,37 +65,37 @@ class Verification:
         """Return reliability curves. Their bands resample whole days, with the backtest's seed."""
         options = {"bins": bins, "confidence": confidence, "resamples": resamples, "block": block}
         if self.level is None:
-            return self._each(scores.reliability_curve, seed=self._seed, **options)
+            return self._by_method(scores.reliability_curve, seed=self._seed, **options)
         curve = scores.quantile_reliability_curve
-        return self._each(curve, level=self.level, seed=self._seed, **options)
+        return self._by_method(curve, level=self.level, seed=self._seed, **options)
 
     def roc_curve(self) -> dict[str, xr.Dataset]:
         """Return the ROC curves of the event."""
         self._need_event("A ROC curve")
-        return self._each(scores.roc_curve)
+        return self._by_method(scores.roc_curve)
 
     def economic_value(self, cost_loss: ArrayLike | None = None) -> dict[str, xr.Dataset]:
         """Return what the probabilities are worth to someone whom the event harms."""
         self._need_event("The economic value")
-        return self._each(scores.economic_value, cost_loss=cost_loss)
+        return self._by_method(scores.economic_value, cost_loss=cost_loss)
 
     def table(self, bins: Bins = None) -> pd.DataFrame:
         """Return the `decomposition` by method, with `skill` and `roc_area`, and NaN for none."""
-        areas = self._each(scores.roc_area) if self.level is None else {}
+        areas = self._by_method(scores.roc_area) if self.level is None else {}
         rows = {m: (*d, d.skill, areas.get(m, np.nan)) for m, d in self.decomposition(bins).items()}
-        table = pd.DataFrame.from_dict(rows, orient="index", columns=list(_PARTS))
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=list(PARTS))
         return table.reindex(self.cases.indexes["label"].rename("method"))
 
     def _need_event(self, what: str) -> None:
         if self.threshold is None:
             raise OptionError(f"{what} is for probabilities. Verify a threshold, not a level.")
 
-    def _each(self, function: Callable[..., Answer], **options: Any) -> dict[str, Answer]:
+    def _by_method(self, function: Callable[..., Answer], **options: Any) -> dict[str, Answer]:
         observed = self.cases["observation" if self.threshold is None else "event"]
         return {
-            own["label"].item(): function(observed, own.drop_vars("label"), **options)
-            for own in self.cases["forecast"]
-            if own.notnull().any()
+            forecast["label"].item(): function(observed, forecast.drop_vars("label"), **options)
+            for forecast in self.cases["forecast"]
+            if forecast.notnull().any()
         }
 
     def __repr__(self) -> str:
@@ -110,60 +106,53 @@ class Verification:
         return f"Verification of {what}, on {self.cases.sizes['case']:,} cases\n{self.table()}"
 
 
-def kept_of(result: "BacktestResult") -> Kept:
-    """Return the cases, or say why there are none."""
-    if result._kept is None:
-        raise OptionError(
-            "This backtest kept no probabilities or quantiles. Run it with thresholds= or levels=."
-        )
-    return result._kept
-
-
-def select(
-    result: "BacktestResult",
+def gather_cases(
+    case_values: CaseValues,
+    rows: pd.DataFrame,
     threshold: float | None,
     level: float | None,
-    group: str | None,
-    statistic: str | None,
-    lead_time: LeadTimeLike | None,
-    quantity: str | None,
-    above: bool | None,
+    *,
+    above: bool,
+    methods: Sequence[str],
+    stations: np.ndarray,
+    units: str | None,
+    seed: int,
 ) -> Verification:
-    """Gather the cases. The arguments are those of `BacktestResult.verify`."""
-    kept = kept_of(result)
-    if quantity in result.quantities and not (kept.rows["quantity"] == quantity).any():
-        raise OptionError(f"The backtest has no threshold or level for {quantity!r}. Give it one.")
-    rows = of_group(kept.rows, group, _statistic(group, statistic))
-    rows = at_lead_time(of_quantity(rows, quantity), lead_time)
+    """Gather the cases that some `rows` describe. `stations` are the labels of those tested."""
     threshold, level, forecasts = _of_one_option(rows, threshold, level)
-    observed, stations = (rows[rows["variable"] == name] for name in ("observation", "station"))
-    y = kept.values_of(observed)
-    values = np.full((len(result.methods), len(y)), np.nan)
-    for method, own in forecasts.groupby("method", observed=True):
-        values[result.methods.index(method)] = kept.values_of(own)
+    check_flag("above", above)
+    observed, located = (rows[rows["variable"] == name] for name in ("observation", "station"))
+    y = case_values.values_of(observed)
+    values = np.full((len(methods), len(y)), np.nan)
+    for method, method_rows in forecasts.groupby("method", observed=True):
+        values[methods.index(method)] = case_values.values_of(method_rows)
 
-    names = ["time", *["group"] * stations.empty]
-    names += ["lead_time"] * bool(result.lead_times and observed["lead_time"].notna().all())
+    names = ["time", *["group"] * located.empty]
+    names += ["lead_time"] * bool("lead_time" in observed and observed["lead_time"].notna().all())
     labels = {name: observed[name].to_numpy().repeat(observed["cases"]) for name in names}
-    if not stations.empty:
-        tested = result._study.data.station.values[result._study.tested].astype(object)
-        labels["station"] = tested[kept.values_of(stations).astype(int)]
-    units = result._study.units(quantity)
+    if not located.empty:
+        labels["station"] = stations.astype(object)[case_values.values_of(located).astype(int)]
     cases = xr.Dataset(
         {"observation": ("case", y, {"units": units} if units else {})},
-        {"label": list(result.methods), **{name: ("case", v) for name, v in labels.items()}},
+        {"label": list(methods), **{name: ("case", v) for name, v in labels.items()}},
     )
-    above = harms_above(result._study, quantity) if above is None else above
-    check_flag("above", above)
     if threshold is not None:
         below = y <= inclusive(threshold)
         cases["event"], values = ("case", below != above), 1 - values if above else values
     cases["forecast"] = ("label", "case"), values
-    return Verification(cases, threshold, level, above, result.seed)
+    return Verification(cases, threshold, level, above, seed)
 
 
-def _statistic(group: str | None, statistic: str | None) -> str:
-    return statistic or ("station" if group in (None, "all") else "mean")
+def scored_options(
+    table: pd.DataFrame, quantity: str | None = None
+) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield each threshold and level in a table of scores, as a keyword after its score's name."""
+    rows = table[table["statistic"] == "station"]
+    rows = rows if quantity is None else rows[rows["quantity"] == quantity]
+    for score in "brier", "quantile":  # the scores that `Verification` splits
+        option = str(TABLE[score].option)
+        for number in np.unique(rows[option][rows["score"] == score]).tolist():
+            yield score, {option: number}
 
 
 def _of_one_option(
@@ -179,38 +168,3 @@ def _of_one_option(
         return float(rows["threshold"].iloc[0]), None, rows
     rows = at_option(rows, "level", level, "quantiles").dropna(subset="level")
     return None, float(rows["level"].iloc[0]), rows
-
-
-def options_of(result: "BacktestResult", quantity: str | None) -> Iterator[dict[str, Any]]:
-    """Yield each threshold and level that a quantity was scored at, as a keyword argument."""
-    rows = result.scores[result.scores["statistic"] == "station"]
-    rows = rows if quantity is None else rows[rows["quantity"] == quantity]
-    for score, name in ("brier", "threshold"), ("quantile", "level"):
-        for number in np.unique(rows[name][rows["score"] == score]).tolist():
-            yield {name: number}
-
-
-def decompositions(
-    result: "BacktestResult",
-    bins: Bins,
-    group: str | None,
-    statistic: str | None,
-    lead_time: LeadTimeLike | None,
-    quantity: str | None,
-) -> pd.DataFrame:
-    """Tabulate all thresholds and levels. The arguments are those of `decomposition`."""
-    rows = kept_of(result).rows
-    if quantity is not None:
-        of_quantity(rows, quantity)
-    parts = []
-    for name in [quantity] if quantity or not result.quantities else result.quantities:
-        for option in options_of(result, name):
-            chosen = result.verify(
-                **option, group=group, statistic=statistic, lead_time=lead_time, quantity=name
-            )
-            facts = {"threshold": np.nan, "level": np.nan, **option, "quantity": name}
-            score = "brier" if chosen.level is None else "quantile"
-            table = chosen.table(bins).reset_index()
-            parts.append(table.assign(score=score, cases=chosen.cases.sizes["case"], **facts))
-    first = ["method", "score", "threshold", "level", *["quantity"] * bool(result.quantities)]
-    return pd.concat(parts, ignore_index=True)[[*first, *_PARTS, "cases"]]

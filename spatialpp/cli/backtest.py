@@ -54,6 +54,10 @@ def backtest(
     levels: Annotated[
         list[str] | None, Option(metavar="P,Q", help="For quantile scores, each between 0 and 1.")
     ] = None,
+    scores: Annotated[
+        list[str] | None,
+        Option(metavar="A,B", help="Further scores to rank by, such as rmse,log."),
+    ] = None,
     above: Annotated[
         bool | None,
         Option(
@@ -102,6 +106,7 @@ def backtest(
             statistics=parsing.names(statistics or [flags.DEFAULT_STATISTICS]),
             thresholds=wanted,
             levels=parsing.numbers("--levels", levels),
+            scores=parsing.names(scores) if scores else (),
             interval=interval,
             fields=fields,
             seed=seed,

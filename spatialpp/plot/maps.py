@@ -86,8 +86,8 @@ def exceedance(
 
 def _units(fields: xr.DataArray) -> str | None:
     """Return the units, which fields of a selected quantity have as a coordinate."""
-    own = np.ravel(fields.coords.get("quantity_units", ""))[0]
-    return fields.attrs.get("units") or str(own) or None
+    of_quantity = np.ravel(fields.coords.get("quantity_units", ""))[0]
+    return fields.attrs.get("units") or str(of_quantity) or None
 
 
 def _with_forecasts(fields: xr.DataArray) -> xr.DataArray:
@@ -142,6 +142,6 @@ def _mesh(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, **colours:
         if not np.ptp(x, axis=1 - axis).any():  # a regular grid may start on either side of a seam
             order = np.argsort(x.take(0, axis=1 - axis))
             x, y, values = (array.take(order, axis=axis) for array in (x, y, values))
-    with warnings.catch_warnings():  # a projected grid's cells are sound, though its rows bend
+    with warnings.catch_warnings():  # a projected grid's cells are sound, though its rows curve
         warnings.filterwarnings("ignore", "The input coordinates to pcolormesh")
         return ax.pcolormesh(x, y, values, shading="nearest", rasterized=True, **colours)

@@ -6,6 +6,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from spatialpp.backtesting.ranking import SIGNIFICANCE
+from spatialpp.backtesting.score_table import TABLE
 from spatialpp.data.times import HOUR
 from spatialpp.errors import DataError, check_choice
 from spatialpp.plot.style import BLUE, GREY, line_styles, literal, plain_axes, with_units
@@ -56,20 +57,18 @@ def by_lead_time(
             f"The table has {score} for several quantities, thresholds or levels. Select one."
         )
     ax = plain_axes(ax, (7, 3.6))
-    for (method, own), style in zip(
+    for (method, line), style in zip(
         rows.groupby("method", sort=False), line_styles(), strict=False
     ):
-        marker = "." if len(own) < 13 else ""
+        marker = "." if len(line) < 13 else ""
         ax.plot(
-            own["lead_time"] / HOUR, own["value"], label=literal(method), marker=marker, **style
+            line["lead_time"] / HOUR, line["value"], label=literal(method), marker=marker, **style
         )
-    if score == "coverage":
-        ax.axhline(rows["level"].iloc[0], color=GREY, linewidth=1)
-    name = (
-        score.upper() if score in ("crps", "mae", "rmse") else score.replace("_", " ").capitalize()
-    )
-    name += " score" * (score in ("brier", "quantile"))
-    ax.set(xlabel="Lead time (h)", ylabel=with_units(name, units))
+    definition = TABLE.get(score)  # None for a score of the user's
+    if definition and definition.is_share and definition.option == "interval":
+        ax.axhline(rows["level"].iloc[0], color=GREY, linewidth=1)  # the nominal coverage
+    title = definition.heading if definition else literal(score)
+    ax.set(xlabel="Lead time (h)", ylabel=with_units(title, units))
     ax.legend(frameon=False, fontsize="small")
     return ax
 

@@ -9,17 +9,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spatialpp import plot
-from spatialpp.backtesting.ranking import by_quantity, column_titles, is_idle
-from spatialpp.backtesting.result import BacktestResult
-from spatialpp.backtesting.study import harms_above, is_amount
+from spatialpp import distances, plot, scores
+from spatialpp.backtesting.ranking import by_quantity, columns_of
+from spatialpp.backtesting.result import BacktestResult, QuantityTraits, definitions_of, traits_of
+from spatialpp.contract import Forecast
 from spatialpp.data.times import show_lead_time, show_time
 from spatialpp.data.windows import at_time
-from spatialpp.errors import SpatialppWarning
+from spatialpp.errors import DataError, SpatialppWarning
 from spatialpp.plot.studies import by_lead_time
 from spatialpp.plot.style import literal, with_units
-from spatialpp.report import one_day
-from spatialpp.report.pictures import Picture, panels, per_row, picture, titled
+from spatialpp.report.elements import Picture, panels, per_row, picture, titled
 
 TITLES = {
     "station": "Single stations",
@@ -55,6 +54,7 @@ _TIES_CAPTION = (
     " An observed 0 is ranked at random within the forecast's chance of 0, which flattens the bars."
 )
 _MOST_PARAMETER_PANELS = 16
+_MOST_STATIONS_MAPPED = 3000
 
 
 def sections(
@@ -73,37 +73,41 @@ def sections(
         forecasts, today = result.forecasts(last), at_time(data, last)
         forecasts = {method: forecasts[method] for method in whole}
         for quantity, rows in by_quantity(ranking):
-            units = result._study.units(quantity)
-            vector = bool(result.quantities) and quantity is None
-            layer = None if vector else _layer_shown(result, quantity)
-            lead = show_lead_time(layer["lead_time"]) if layer and "lead_time" in layer else None
-            high = layer is not None and (
-                harms_above(result._study, quantity) if above is None else above
+            traits, is_vector = (
+                traits_of(result, quantity),
+                bool(result.quantities) and not quantity,
             )
-            pictures = [
-                _differences(result, rows, quantity, None if vector else units),
-                _lead_times(result, quantity, None if vector else units),
-                _histograms(result, whole, quantity),
-                [] if layer is None else _parameters(result, order, layer, units),
-                [] if layer is None else one_day.draw(result, forecasts, today, layer, units, high),
+            shown = None if is_vector else _selection_shown(result, quantity)
+            lead = show_lead_time(shown["lead_time"]) if shown and "lead_time" in shown else None
+            side = traits.harms_above if above is None else above
+            by_heading = [
+                _differences(result, rows, traits.units),
+                _lead_times(result, quantity, traits.units),
+                _histograms(result, whole, quantity, traits),
+                [] if shown is None else _parameters(result, order, shown, traits),
+                []
+                if shown is None
+                else _last_day(result, forecasts, today, shown, traits.units, side),
             ]
-            for heading, own, at in zip(headings, pictures, [None] * 3 + [lead] * 2, strict=True):
-                name = "all quantities" if vector else quantity
-                drawn[heading] += [replace(p, title=titled(p.title, name, at)) for p in own]
+            name, leads = "all quantities" if is_vector else quantity, [None] * 3 + [lead] * 2
+            for heading, pictures, at in zip(headings, by_heading, leads, strict=True):
+                drawn[heading] += [replace(p, title=titled(p.title, name, at)) for p in pictures]
     return {heading: pictures for heading, pictures in drawn.items() if pictures}
 
 
-def _layer_shown(result: BacktestResult, quantity: str | None) -> dict[str, Any] | None:
+def _selection_shown(result: BacktestResult, quantity: str | None) -> dict[str, Any] | None:
     """Choose the last of the lead times with the most cases in the last run, if it has any."""
-    layer: dict[str, Any] = {"quantity": quantity} if quantity else {}
+    selection: dict[str, Any] = {"quantity": quantity} if quantity else {}
     rows = result.daily[result.daily["time"] == result.times[-1]]
     rows = rows[(rows["statistic"] == "station") & (rows["score"] == "crps")]
     rows = rows[rows["quantity"] == quantity] if quantity else rows
     if rows.empty:
         return None
     if result.lead_times:
-        layer["lead_time"] = rows.sort_values(["cases", "lead_time"])["lead_time"].to_numpy()[-1]
-    return layer
+        selection["lead_time"] = rows.sort_values(["cases", "lead_time"])["lead_time"].to_numpy()[
+            -1
+        ]
+    return selection
 
 
 def _rows_of(table: pd.DataFrame, quantity: str | None) -> pd.DataFrame:
@@ -116,35 +120,44 @@ def _lead_times(
     if not result.lead_times or result.partial_methods == result.methods:
         return
     rows = _rows_of(result.scores, quantity)
+    definitions = definitions_of(result)
     names = ["energy"] if result.quantities and not quantity else ["crps", "coverage"]
+    at_stations = set(rows["score"][rows["statistic"] == "station"])
+    names += [  # those at thresholds and levels have this figure in their own part
+        name
+        for name, definition in definitions.items()
+        if definition.is_requested and not definition.is_repeated and name in at_stations - {*names}
+    ]
     figure, axes = panels(len(names), 2, 5.5, 3.4)
     for ax, score in zip(axes, names, strict=True):
-        by_lead_time(rows, score, units=None if score == "coverage" else units, ax=ax)
+        by_lead_time(rows, score, units=units if definitions[score].has_units else None, ax=ax)
     for ax in axes[1:]:
         ax.legend().remove()
     yield picture(figure, "Single stations", "Each lead time has its own parameters and window.")
 
 
 def _differences(
-    result: BacktestResult, ranking: pd.DataFrame, quantity: str | None, units: str | None
+    result: BacktestResult, ranking: pd.DataFrame, units: str | None
 ) -> Iterator[Picture]:
     if len(result.methods) < 2:
         return
-    columns = ranking.groupby(np.array(column_titles(ranking)), sort=False)
-    contested = [(title, rows) for title, rows in columns if rows["value"].count() > 1]
+    columns = columns_of(ranking, definitions_of(result))
+    contested = [column for column in columns if column.rows["value"].count() > 1]
     if not contested:
         return
     figure, axes = panels(len(contested), 2, 5.5, 1.2 + 0.27 * len(result.methods))
-    for ax, (title, rows) in zip(axes, contested, strict=True):
+    for ax, (title, definition, rows) in zip(axes, contested, strict=True):
+        is_loss = definition.better == "lower"
         comparison = (
             rows.dropna(subset="value")
             .set_index("method")
-            .sort_values(["value", "p_value"], na_position="first")
+            .sort_values(["value", "p_value"], ascending=[is_loss, True], na_position="first")
         )
-        own_units = None if rows["score"].iloc[0] == "brier" else units
         plot.score_differences(comparison, ax=ax)
-        ax.set_title(title, fontsize="medium")
-        ax.set_xlabel(with_units("Score minus the best", own_units))
+        ax.set_title(literal(title), fontsize="medium")
+        ax.set_xlabel(with_units("Score minus the best", units if definition.has_units else None))
+        if not is_loss:  # so that worse is to the right in every panel
+            ax.invert_xaxis()
     yield picture(
         figure,
         "Distance from the best method",
@@ -154,11 +167,11 @@ def _differences(
 
 
 def _histograms(
-    result: BacktestResult, order: list[str], quantity: str | None
+    result: BacktestResult, order: list[str], quantity: str | None, traits: QuantityTraits
 ) -> Iterator[Picture]:
     present = set(_rows_of(result.scores, quantity)["statistic"])
     for statistic in (name for name in TITLES if name in present and order):
-        if is_idle(result, statistic, quantity):
+        if statistic in traits.unranked:
             continue
         counts = result.histogram(statistic=statistic, quantity=quantity).loc[order]
         bars = np.clip(int(counts.iloc[0].sum()) // 5, 3, 21)  # few cases need wide bars
@@ -173,18 +186,17 @@ def _histograms(
         usual = _TRAJECTORY_CAPTION if statistic.startswith("station_") else _GROUP_CAPTION
         caption = _HISTOGRAM_CAPTIONS.get(statistic, usual)
         vector = result.quantities and not quantity
-        if not vector and statistic != "joint" and is_amount(result._study, quantity):
+        if statistic != "joint" and traits.is_amount:
             caption += _TIES_CAPTION
         yield picture(figure, TITLES[statistic], _VECTOR_CAPTION if vector else caption)
 
 
 def _parameters(
-    result: BacktestResult, order: list[str], layer: dict[str, Any], units: str | None
+    result: BacktestResult, order: list[str], selection: dict[str, Any], traits: QuantityTraits
 ) -> Iterator[Picture]:
     table = result.parameters
-    if is_amount(result._study, layer.get("quantity")):  # most methods fit a root of it
-        units = None
-    for name, label in layer.items():
+    units = None if traits.is_amount else traits.units  # most methods fit a root of an amount
+    for name, label in selection.items():
         table = table[table[name] == label]
     method = next((method for method in order if (table["method"] == method).any()), None)
     table = table[table["method"] == method]
@@ -205,3 +217,103 @@ def _parameters(
         "Slow drifts are the seasons. Members that are alike trade weight from day to day, which "
         "is harmless. A lasting jump can mean a change in the model or in the observations.",
     )
+
+
+def _last_day(
+    result: BacktestResult,
+    forecasts: dict[str, Forecast],
+    today: xr.Dataset,
+    selection: dict[str, Any],
+    units: str | None,
+    above: bool,
+) -> Iterator[Picture]:
+    """Draw the forecasts, which come with the best first, at one lead time and for one quantity."""
+    order, observation = list(forecasts), today.observation.sel(selection)
+    forecasts = {method: forecast.sel(**selection) for method, forecast in forecasts.items()}
+    observation = observation.where(forecasts[order[0]].mean().notnull()).dropna("station")
+    thresholds = result.settings["thresholds"]
+    if isinstance(thresholds, dict):
+        thresholds = thresholds.get(selection["quantity"], ())
+    threshold = (max if above else min)(thresholds, default=None)
+    observed = {
+        n: observation.station[observation.station.isin(s)] for n, s in result.groups.items()
+    }
+    if group := next((name for name, stations in observed.items() if len(stations) > 1), None):
+        figure, (ax,) = panels(1, 1, 8, 4)
+        fields = {
+            m: forecasts[m].sel(station=observed[group]).sample(2000, seed=result.seed)
+            for m in order
+        }
+        statistic, name = ("max", "maximum") if above else ("min", "minimum")
+        plot.group_distribution(
+            fields, statistic, observation=observation, threshold=threshold, above=above, ax=ax
+        )
+        side, shift = ("above", "right") if above else ("at or below", "left")
+        yield picture(
+            figure,
+            f"The {name} over {group}",
+            f"Each curve gives the chance that some station is {side} a value. Treating the "
+            f"stations as independent moves it to the {shift}, and makes it too steep.",
+        )
+    try:
+        distances.positions(observation)
+    except DataError:
+        return
+    if 10 <= observation.size <= _MOST_STATIONS_MAPPED:
+        stations = observation.station
+        fields = {
+            m: forecasts[m].sel(station=stations).sample(200, seed=result.seed) for m in order
+        }
+        yield from _maps(fields[order[0]], order[0], threshold, above)
+        figure, axes = panels(len(order), per_row(len(order)), 2.75, 2.5)
+        for ax, method in zip(axes, order, strict=True):
+            plot.variogram_envelope(
+                scores.variogram_envelope(observation, fields[method], confidence=0.9),
+                units=units,
+                ax=ax,
+            )
+            ax.set_title(literal(method), fontsize="medium")
+            ax.legend().remove()
+        yield picture(
+            figure,
+            "Roughness of the fields",
+            "Dots are the observed field's variogram, and the band holds 90% of the forecast "
+            "fields'. With dots below the band the fields are too rough, and above it too smooth.",
+        )
+        if not selection:  # several lead times or quantities share one model
+            yield from _fitted_variogram(result, order, units)
+
+
+def _maps(
+    fields: xr.DataArray, method: str, threshold: float | None, above: bool
+) -> Iterator[Picture]:
+    figure, axes = panels(3, 3, 3.7, 3.8)
+    departures = (fields - fields.mean("sample")).assign_attrs(fields.attrs)
+    plot.fields(departures, label="Departure from the mean", centre=0, axes=axes)
+    caption = "Each is one possible outcome. With spatial dependence, errors come in patches."
+    yield picture(figure, f"Three fields of {method}", caption)
+    if threshold is not None:
+        figure, (ax,) = panels(1, 1, 6, 4.6)
+        plot.exceedance(fields, threshold, above=above, ax=ax)
+        caption = "Each station on its own. The chance at any one of several stations is higher."
+        yield picture(figure, f"Probabilities of {method}", caption)
+
+
+def _fitted_variogram(
+    result: BacktestResult, order: list[str], units: str | None
+) -> Iterator[Picture]:
+    """Show the best method that fits one covariance model, if there is any."""
+    methods = result.settings["methods"]
+    if label := next((label for label in order if hasattr(methods[label], "variogram")), None):
+        binned, model = methods[label].variogram(result.training_data(result.times[-1], label))
+        figure, (ax,) = panels(1, 1, 8, 4)
+        standardised = binned.attrs["standardised"]
+        plot.variogram(binned, model, units=None if standardised else units, ax=ax)
+        if standardised:
+            ax.set_ylabel("Semivariance of standardised errors")
+        yield picture(
+            figure,
+            f"The variogram of {label}",
+            "How much the training errors of two stations differ, by their distance. The curve "
+            "should follow the dots, most of all over the distances within your groups.",
+        )

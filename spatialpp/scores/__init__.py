@@ -10,8 +10,9 @@ observation. `weights` are for the cases and `member_weights` for the members; b
 alike. A `level` is that of a quantile, and a `confidence` that of an interval or a band.
 """
 
-from spatialpp.scores.beta import beta_bias, beta_score
 from spatialpp.scores.calibration import (
+    beta_bias,
+    beta_score,
     pit,
     pit_histogram,
     pit_variance,

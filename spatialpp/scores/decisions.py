@@ -23,7 +23,9 @@ def roc_curve(
     a non-event, with ties counted half, and NaN unless both occur. The event is as in
     `brier_decomposition`.
     """
-    cutoffs, *warned = _warnings(event_pairs(observation, probability, threshold, above, weights))
+    cutoffs, *warned = _hits_and_false_alarms(
+        event_pairs(observation, probability, threshold, above, weights)
+    )
     hits, alarms = (shares / (shares[-1] or np.nan) for shares in warned)
     return xr.Dataset(
         {
@@ -66,15 +68,15 @@ def economic_value(
     """
     wanted = np.arange(1, 100) / 100 if cost_loss is None else cost_loss
     ratios = np.array(check_numbers("cost_loss", wanted, shares=True))
-    cutoffs, hits, alarms = _warnings(
+    cutoffs, hits, alarms = _hits_and_false_alarms(
         event_pairs(observation, probability, threshold, above, weights)
     )
     # Savings are against never acting, in units of the loss.
     climatology = np.maximum(hits[-1] * (1 - ratios) - alarms[-1] * ratios, 0)
     possible = hits[-1] * (1 - ratios) - climatology if hits[-1] and alarms[-1] else np.nan
-    own = np.searchsorted(-cutoffs, -ratios * (1 - 1e-7), side="right") - 1  # 1 - 0.9 meets 0.1
+    acting = np.searchsorted(-cutoffs, -ratios * (1 - 1e-7), side="right") - 1  # 1 - 0.9 meets 0.1
     savings = {
-        "value": hits[own] * (1 - ratios) - alarms[own] * ratios,
+        "value": hits[acting] * (1 - ratios) - alarms[acting] * ratios,
         "potential": np.array([np.max(hits * (1 - ratio) - alarms * ratio) for ratio in ratios]),
     }
     return xr.Dataset(
@@ -83,7 +85,7 @@ def economic_value(
     )
 
 
-def _warnings(pairs: Pairs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _hits_and_false_alarms(pairs: Pairs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return falling cut-offs, and the shares of all cases that are hits and false alarms."""
     starts = np.append(0, pairs.ends_of_ties()[:-1])
     shares = pairs.weights / pairs.weights.sum()

@@ -103,7 +103,7 @@ class Groups:
                 shares[used] = optimize.isotonic_regression(shares[used], weights=totals[used]).x
             return shares
         if self.binned:
-            return np.array([_quantile(y[own], weights[own], level) for own in self._ranked])
+            return np.array([_quantile(y[cases], weights[cases], level) for cases in self._ranked])
         return rising_quantiles(y, weights, self.ends, level)
 
     def _means(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -116,11 +116,11 @@ def _split(pairs: Pairs, bins: Bins) -> Decomposition:
     score = pairs.mean_score(pairs.forecast)
     binned = pairs.mean_score(groups.forecast(pairs.weights).repeat(groups.sizes))
     recalibrated, uncertainty = (
-        pairs.mean_score(each.observed(pairs.weights).repeat(each.sizes))
-        for each in (groups, everything)
+        pairs.mean_score(grouping.observed(pairs.weights).repeat(grouping.sizes))
+        for grouping in (groups, everything)
     )
     # Neither difference can be negative, except by rounding.
-    reliability, resolution = (max(each - recalibrated, 0.0) for each in (binned, uncertainty))
+    reliability, resolution = (max(loss - recalibrated, 0.0) for loss in (binned, uncertainty))
     return Decomposition(score, reliability, resolution, uncertainty, score - binned)
 
 

@@ -55,7 +55,7 @@ def variogram_envelope(
     if case is None:
         raise DataError("No station has both an observation and a forecast. Choose another time.")
     located = fields if set(distances.AXES) & set(fields.coords) else observation
-    positions = distances.positions(located, case.kept).take(case.kept)
+    positions = distances.positions(located, case.is_scored).take(case.is_scored)
     observed = Binning(check_bins(bins), max_distance).apply(
         ErrorFields(case.observation[None], positions)
     )
@@ -85,7 +85,7 @@ def variogram_coverage(
     """Return, for each time, the share of bins whose observed value is in `variogram_envelope`."""
     observation, fields = aligned(observation, fields)
     if "time" not in getattr(fields, "dims", ()):
-        found = variogram_envelope(
+        envelope = variogram_envelope(
             observation,
             fields,
             bins,
@@ -93,7 +93,9 @@ def variogram_coverage(
             confidence=confidence,
             member_dim=member_dim,
         )
-        return coverage(found.semivariance, found.lower, found.upper).rename("variogram_coverage")
+        return coverage(envelope.semivariance, envelope.lower, envelope.upper).rename(
+            "variogram_coverage"
+        )
     known = observation.notnull() & fields.notnull().any(member_dimension(fields, member_dim))
     shares = xr.full_like(fields.time, np.nan, dtype=float).rename("variogram_coverage")
     for day in np.flatnonzero(known.sum("station") > 1):

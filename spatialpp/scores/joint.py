@@ -58,17 +58,21 @@ def variogram_score(
     """
     check_number("p", p, above=0)
     if pair_weights is not None and dim in getattr(fields, "indexes", ()):
-        own = fields[dim].values
+        stations = fields[dim].values
         observation, fields = aligned(observation, fields)
         if not isinstance(pair_weights, xr.DataArray):
-            pair_weights = xr.DataArray(_square(pair_weights, len(own)), [("i", own), ("j", own)])
-        pair_weights = pair_weights.reindex(dict.fromkeys(pair_weights.dims, own))
+            pair_weights = xr.DataArray(
+                _square(pair_weights, len(stations)), [("i", stations), ("j", stations)]
+            )
+        pair_weights = pair_weights.reindex(dict.fromkeys(pair_weights.dims, stations))
         labels = dict.fromkeys(pair_weights.dims, fields[dim].values)
         pair_weights = pair_weights.reindex(labels, fill_value=0)
 
     def score(case: JointCase) -> float:
         pairs = (
-            None if pair_weights is None else checked_weights(_square(pair_weights, len(case.kept)))
+            None
+            if pair_weights is None
+            else checked_weights(_square(pair_weights, len(case.is_scored)))
         )
         return case.variogram(p, pairs)
 

@@ -19,7 +19,7 @@ _WORTH_THREADS = 5e6  # terms in a sum
 class JointCase:
     """An observation (station,) and contiguous fields (station, field), with nothing missing.
 
-    The fields' `weights` sum to 1. `kept` marks these stations among those that were given.
+    The fields' `weights` sum to 1. `is_scored` marks these stations among those given.
     `sampled` fields stand for a distribution and carry a sampling error near 1%, so all but
     the energy score are then computed only to about four digits, which is much faster.
     """
@@ -27,20 +27,20 @@ class JointCase:
     observation: np.ndarray
     fields: np.ndarray
     weights: np.ndarray
-    kept: np.ndarray
+    is_scored: np.ndarray
     sampled: bool = False
 
     @classmethod
     def of(cls, y: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> "JointCase | None":
         """Clean up fields (field, station). Return None if nothing is left."""
         gaps = np.isnan(rows)
-        kept = ~np.isnan(y) & ~gaps.all(axis=0)
-        used = ~gaps[:, kept].any(axis=1) & (weights > 0)
-        if not (kept.any() and used.any()):
+        is_scored = ~np.isnan(y) & ~gaps.all(axis=0)
+        used = ~gaps[:, is_scored].any(axis=1) & (weights > 0)
+        if not (is_scored.any() and used.any()):
             return None
-        rows = rows if kept.all() else rows[:, kept]
-        fields = transposed(rows, np.flatnonzero(used), np.empty((kept.sum(), used.sum())))
-        return cls(y[kept], fields, weights[used] / weights[used].sum(), kept)
+        rows = rows if is_scored.all() else rows[:, is_scored]
+        fields = transposed(rows, np.flatnonzero(used), np.empty((is_scored.sum(), used.sum())))
+        return cls(y[is_scored], fields, weights[used] / weights[used].sum(), is_scored)
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -71,19 +71,26 @@ class JointCase:
                 rows, w, tile, firsts[piece], np.empty(tile.shape[1])
             )
 
-        spread = _total(tile_sum, len(firsts), count * self.fields.size / 2)
+        spread = _sum_of_parts(tile_sum, len(firsts), count * self.fields.size / 2)
         return error - spread / (1 - w @ w if estimator == "fair" else 1)
+
+    def affordable_energy(self) -> float:
+        """Return the energy score from all pairs, or from consecutive ones in a large sample."""
+        is_large = self.sampled and len(self.weights) > MOST_FIELDS_FOR_ALL_PAIRS
+        return self.energy("consecutive" if is_large else "exact")
 
     def variogram(self, p: float, pair_weights: np.ndarray | None = None) -> float:
         """Return the variogram score."""
         stations, terms = len(self.fields), len(self.fields) * self.fields.size / 2
         pairs = (
-            np.empty((0, 0)) if pair_weights is None else pair_weights[np.ix_(self.kept, self.kept)]
+            np.empty((0, 0))
+            if pair_weights is None
+            else pair_weights[np.ix_(self.is_scored, self.is_scored)]
         )
         parts = int(min(1 + terms // _WORTH_THREADS, 16))
 
         fields, weights = self.fields, self.weights
-        if self.sampled:  # one shift for all, so that stations that agree still do
+        if self.sampled:  # one shift for all stations, so that equal values stay equal
             fields, weights = np.empty(fields.shape, np.float32), weights.astype(np.float32)
             np.subtract(self.fields, self.mean[0], out=fields, casting="same_kind")
 
@@ -91,7 +98,7 @@ class JointCase:
             rows = np.arange(first, stations, parts)
             return ensembles.variogram_sum(self.observation, fields, weights, pairs, float(p), rows)
 
-        return _total(part, parts, terms)
+        return _sum_of_parts(part, parts, terms)
 
     def median(self) -> np.ndarray:
         """Return the point with the least mean distance from the fields (Vardi and Zhang, 2000)."""
@@ -113,7 +120,8 @@ class JointCase:
             pulls = weights / np.where(apart, distances, np.inf)
             force = fields @ pulls - pulls.sum() * point
             strength = np.linalg.norm(force)
-            # Fields that lie on the point hold it back, and hold it fast if they outweigh the pull.
+            # Fields that lie on the point shorten the step. If their weight exceeds the pull of
+            # the others, the point is the median.
             hold = weights @ ~apart
             if strength <= hold + done:
                 break
@@ -151,7 +159,7 @@ def transposed(rows: np.ndarray, order: np.ndarray, out: np.ndarray) -> np.ndarr
     return out
 
 
-def _total(part: Callable[[int], float], parts: int, terms: float) -> float:
+def _sum_of_parts(part: Callable[[int], float], parts: int, terms: float) -> float:
     return sum(threads.run(part, parts) if terms > _WORTH_THREADS else map(part, range(parts)))
 
 
@@ -185,7 +193,7 @@ def over_cases(
         with threads.single_threaded_blas():
             for index in np.ndindex(*cases):
                 if case := JointCase.of(y[index], rows[index], weights[index]):
-                    scores[(*index, case.kept) if by_station else index] = score(case)
+                    scores[(*index, case.is_scored) if by_station else index] = score(case)
         return scores
 
     core = [

@@ -1,4 +1,4 @@
-"""The one door through which plain and labelled arrays reach the formulas."""
+"""Check and match the arguments of a score, plain or labelled, and hand them to its formula."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -50,12 +50,12 @@ def check_label(forecast: Values, label: str, given: Values) -> None:
     """Refuse quantiles or probabilities whose coordinate names another level or threshold."""
     if not isinstance(forecast, xr.DataArray) or label not in forecast.coords or given is None:
         return
-    own = forecast[label].values
-    if isinstance(given, xr.DataArray) or own.dtype.kind not in "fiu":
+    stated = forecast[label].values
+    if isinstance(given, xr.DataArray) or stated.dtype.kind not in "fiu":
         return
-    if np.size(given) in (1, own.size) and not np.allclose(own.ravel(), np.ravel(given)):
+    if np.size(given) in (1, stated.size) and not np.allclose(stated.ravel(), np.ravel(given)):
         raise DataError(
-            f"The forecast is for the {label} {own.tolist()}, but is scored at {given}. "
+            f"The forecast is for the {label} {stated.tolist()}, but is scored at {given}. "
             f"Give the same, or if that is intended, drop its coordinate {label!r}."
         )
 
@@ -95,13 +95,13 @@ def member_dimension(ensemble: Values, member_dim: str | None) -> str:
     """Name the dimension of the members."""
     if member_dim is not None or not isinstance(ensemble, xr.DataArray):
         return member_dim or "member"
-    found = [name for name in ("sample", "member") if name in ensemble.dims]
-    if len(found) != 1:
+    candidates = [name for name in ("sample", "member") if name in ensemble.dims]
+    if len(candidates) != 1:
         raise DataError(
             f"It is unclear which of the dimensions {ensemble.dims} holds the members. "
             "Name it with member_dim=."
         )
-    return found[0]
+    return candidates[0]
 
 
 def or_equal(weights: Values) -> Values:
@@ -146,6 +146,6 @@ def _check_shapes(name: str, arrays: list[np.ndarray], cores: list[list[str]]) -
             *(a.shape[: a.ndim - len(d)] for a, d in zip(arrays, cores, strict=True))
         )
     except ValueError:
-        found = " and ".join(str(array.shape) for array in arrays if array.ndim)
+        shapes = " and ".join(str(array.shape) for array in arrays if array.ndim)
         wanted = " and ".join(f"({', '.join(['...', *dims])})" for dims in cores[:2])
-        raise DataError(f"{name} got the shapes {found}, but takes {wanted}.") from None
+        raise DataError(f"{name} got the shapes {shapes}, but takes {wanted}.") from None

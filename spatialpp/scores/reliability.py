@@ -94,17 +94,17 @@ def _curve(
             if block is not None:
                 raise OptionError("block= needs the day of each case. Give them as times=.")
             days, block = _in_a_fixed_order(pairs), 1
-        block = block_for(_daily_miss(pairs, days, observed.repeat(groups.sizes)), block)
+        block = block_for(_daily_residuals(pairs, days, observed.repeat(groups.sizes)), block)
         curves = np.array(
             [
-                _at(shown, groups, forecast, groups.observed(pairs.weights * drawn[days]))
+                _curve_at(shown, groups, forecast, groups.observed(pairs.weights * drawn[days]))
                 for drawn in _times_drawn(draws, block, resamples, generator)
             ]
         )
         tail, seen = widened_tail(confidence, draws / block), ~np.isnan(curves).all(axis=0)
         limits[:, seen] = np.nanquantile(curves[:, seen], [tail, 1 - tail], axis=0)
         if groups.binned:
-            _look_beyond_the_cases(limits, groups, observed, tail)
+            _mend_extreme_bins(limits, groups, observed, tail)
     columns = {
         "forecast": forecast[shown],
         "observed": observed[shown],
@@ -118,7 +118,7 @@ def _curve(
     )
 
 
-def _look_beyond_the_cases(
+def _mend_extreme_bins(
     limits: np.ndarray, groups: Groups, observed: np.ndarray, tail: float
 ) -> None:
     """Mend the limits that resamples cannot reach, as they hold only what a bin has seen."""
@@ -138,7 +138,9 @@ def _points(forecast: np.ndarray, observed: np.ndarray, running: np.ndarray) -> 
     return np.unique(np.minimum(np.r_[steps, steps + 1, by_cases, by_range], len(forecast) - 1))
 
 
-def _at(shown: np.ndarray, groups: Groups, forecast: np.ndarray, fit: np.ndarray) -> np.ndarray:
+def _curve_at(
+    shown: np.ndarray, groups: Groups, forecast: np.ndarray, fit: np.ndarray
+) -> np.ndarray:
     """Read a resample's curve at the points, which an isotonic one may have to bridge."""
     if groups.binned:
         return fit
@@ -151,11 +153,11 @@ def _in_a_fixed_order(pairs: Pairs) -> np.ndarray:
     return np.argsort(np.lexsort((pairs.weights, pairs.observation, pairs.forecast)))
 
 
-def _daily_miss(pairs: Pairs, days: np.ndarray, fitted: np.ndarray) -> np.ndarray:
-    """Return each day's pull on the curve. Its autocorrelation sets the length of the blocks."""
+def _daily_residuals(pairs: Pairs, days: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """Sum each day's residuals from the curve. Their autocorrelation sets the block length."""
     y = pairs.observation
-    miss = y - fitted if pairs.level is None else (pairs.level - (y < fitted)) * (y != fitted)
-    return np.bincount(days, miss * pairs.weights)
+    residuals = y - fitted if pairs.level is None else (pairs.level - (y < fitted)) * (y != fitted)
+    return np.bincount(days, residuals * pairs.weights)
 
 
 def _times_drawn(

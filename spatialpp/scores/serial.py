@@ -1,4 +1,4 @@
-"""Whether a series of forecast errors remembers its past."""
+"""The autocorrelation of forecast errors in time, and a test for it."""
 
 from typing import NamedTuple
 
@@ -27,14 +27,14 @@ def autocorrelation(errors: Values, *, lags: int = 20) -> Values:
     is divided by m + k, as in R's `acf`. A constant series, or a lag with no pair, gives NaN.
     """
     errors = _regular(errors, lags)
-    found = apply(
+    by_lag = apply(
         "autocorrelation",
         lambda x: _correlations(x, lags)[0],
         errors,
         core=[["time"]],
         result_dims=["lag"],
     )
-    return found.assign_coords(lag=np.arange(lags + 1)) if hasattr(found, "dims") else found
+    return by_lag.assign_coords(lag=np.arange(lags + 1)) if hasattr(by_lag, "dims") else by_lag
 
 
 def ljung_box(errors: Values, *, lags: int = 1, fitted: int = 0) -> LjungBox:

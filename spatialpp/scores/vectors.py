@@ -59,7 +59,7 @@ def vector_scores(
     """
     if members is not None:
         check_count("members", members)
-    generator, found = np.random.default_rng(integer_seed(seed)), []
+    generator, tallies = np.random.default_rng(integer_seed(seed)), []
 
     def formula(y: np.ndarray, rows: np.ndarray) -> np.ndarray:
         if np.isinf(y).any() or np.isinf(rows).any():
@@ -73,18 +73,18 @@ def vector_scores(
         order = generator.permutation(count) if count >= tally.bins else np.arange(count)
         with threads.single_threaded_blas():
             for index in np.ndindex(*cases):
-                own = rows[index].T.take(order, axis=1)
-                if (gaps := np.isnan(own).any(axis=0)).any():
-                    own = own[:, ~gaps]
-                if own.size and not np.isnan(y[index]).any():
-                    tally.add(y[index], own, sampled=many)
-        found.append((tally, size))
+                vectors = rows[index].T.take(order, axis=1)
+                if (gaps := np.isnan(vectors).any(axis=0)).any():
+                    vectors = vectors[:, ~gaps]
+                if vectors.size and not np.isnan(y[index]).any():
+                    tally.add(y[index], vectors, sampled=many)
+        tallies.append((tally, size))
         return np.zeros(cases)
 
     observation, fields = aligned(observation, fields)
     core = [[dim], [member_dimension(fields, member_dim), dim]]
     apply("vector_scores", formula, observation, fields, core=core)
-    tally, size = found[0]
+    tally, size = tallies[0]
     if not tally.cases:
         raise DataError("No case has an observation and a forecast of every quantity.")
     names = fields[dim].values if isinstance(fields, xr.DataArray) else range(size)
@@ -122,8 +122,7 @@ class VectorTally:
         """
         y, fields, count = np.array(y), np.ascontiguousarray(fields), fields.shape[1]
         case = JointCase(y, fields, np.full(count, 1 / count), np.ones(len(y), bool), sampled)
-        paired = sampled and count > MOST_FIELDS_FOR_ALL_PAIRS
-        self._scores.append((case.energy("consecutive" if paired else "exact"), case.sharpness()))
+        self._scores.append((case.affordable_energy(), case.sharpness()))
         median = case.mean.copy()
         move_to_median(fields, median, 1e-4 if sampled else 1e-9, np.empty(count))
         self._points.append((y, median, case.mean if mean is None else mean))

@@ -16,7 +16,12 @@ from spatialpp.plot.studies import by_lead_time
 LEADS = np.array([12, 24, 60], "timedelta64[h]").astype("timedelta64[ns]")
 NAMES = ["wind_speed", "temperature"]
 ROAD = ["s1", "s2", "s4"]
+SCORES = [
+    spp.Score("by samples", lambda y, x: spp.scores.crps_ensemble(y, x)),
+    spp.Score("of means", lambda y, x: np.linalg.norm(x.mean(axis=0) - y), joint=True),
+]
 OPTIONS = {"days": 6, "groups": {"road": ROAD}, "fields": 600, "seed": 1, "workers": 1}
+OPTIONS["scores"] = SCORES
 TABLES = ("daily", "ranks", "parameters")
 
 
@@ -125,6 +130,21 @@ def test_trajectories_of_the_raw_ensemble_agree_with_scoringrules(data, result):
     assert daily["joint", "energy"] == pytest.approx(sr.es_ensemble(y, members, backend="numpy"))
     lowest = sr.crps_ensemble(y.min(), members.min(axis=1), estimator="nrg", backend="numpy")
     assert daily["min", "crps"] == pytest.approx(lowest)
+    assert daily["joint", "of means"] == pytest.approx(np.linalg.norm(members.mean(axis=0) - y))
+
+
+def test_a_crps_of_the_user_is_ours_at_every_lead_time_quantity_and_trajectory(result):
+    ours, theirs = (
+        result.scores[result.scores["score"] == name].drop(columns="score").reset_index(drop=True)
+        for name in ("crps", "by samples")
+    )
+    assert len(ours) == 2 * len(NAMES) * (len(LEADS) * 4 + 6)
+    is_sampled = (ours["method"] == "emos-mean") & (ours["statistic"] == "station")
+    pd.testing.assert_frame_equal(theirs[~is_sampled], ours[~is_sampled], rtol=1e-9)
+    pd.testing.assert_frame_equal(theirs[is_sampled], ours[is_sampled], rtol=0.03)
+    compared = result.compare("by samples", statistic="station_min", quantity="temperature")
+    expected = value(result, "crps", "station_min", quantity="temperature")
+    assert compared.loc["raw", "value"] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("lead", [None, "12h"])
@@ -252,7 +272,12 @@ def test_the_decomposition_is_of_the_score_that_is_compared(result, where):
 @pytest.mark.slow
 def test_a_method_of_some_quantiles_is_blank_for_vectors_and_trajectories(data, tmp_path):
     methods = {"raw": "raw", "high": spp.method("quantile-regression", levels=0.9)}
-    options = OPTIONS | {"statistics": "max", "groups": None, "start": "2020-01-13"}
+    options = OPTIONS | {
+        "statistics": "max",
+        "groups": None,
+        "scores": SCORES[0],
+        "start": "2020-01-13",
+    }
     found = spp.backtest(data, methods, **options)
     own = found.scores.query("method == 'high'")
     assert set(zip(own["statistic"], own["score"], strict=True)) == {("station", "quantile")}
@@ -296,6 +321,7 @@ def test_the_figure_by_lead_time_draws_the_scores(result):
     hours, values = by_lead_time(rows).lines[0].get_data()
     assert list(hours) == [12, 24, 60]
     assert list(values) == [value(result, "crps", lead=k, quantity="temperature") for k in LEADS]
+    assert by_lead_time(rows, "by samples", units="K").get_ylabel() == "by samples (K)"
     with pytest.raises(spp.DataError, match="several quantities"):
         by_lead_time(result.scores)
 
@@ -304,7 +330,7 @@ def test_the_figure_by_lead_time_draws_the_scores(result):
 def test_the_command_reports_on_lead_times_and_quantities(data, result, tmp_path):
     hostile = "<i>$t"
     data.assign_coords(quantity=["wind_speed", hostile]).to_netcdf(tmp_path / "runs.nc")
-    flags = "--methods raw --start 2020-01-09 --statistics min"
+    flags = "--methods raw --start 2020-01-09 --statistics min --scores rmse,mae"
     flags += f" --thresholds wind_speed=9,12,{hostile}=11"
     done = CliRunner().invoke(
         app, ["backtest", str(tmp_path / "runs.nc"), "-o", str(tmp_path / "out"), *flags.split()]
@@ -313,6 +339,7 @@ def test_the_command_reports_on_lead_times_and_quantities(data, result, tmp_path
     energy = result.vector_table().loc["raw", "energy"]
     assert f"raw  {energy:.3f}" in done.stdout
     assert "Station CRPS of wind_speed by lead time" in done.stdout
+    assert "Station minimum, RMSE" in done.stdout
     page = (tmp_path / "out" / "report.html").read_text("utf-8")
     assert f"{energy:#.4g}" in page
     assert "minimum over the lead times, &lt;i&gt;$t" in page

@@ -2,13 +2,15 @@ import pandas as pd
 import pytest
 
 import spatialpp as spp
+from spatialpp import cluster
 from spatialpp.backtesting import running
 from spatialpp.io.writing import as_text
 
 TABLES = ("scores", "daily", "ranks", "parameters", "failures", "warnings")
 OPTIONS = {
     "methods": ["raw", "spatial-bma", "ecc-emos+"],
-    "groups": "region",
+    "groups": {"north": ["00001", "00002", "00003"], "south": ["00010", "00020", "00030", "00040"]},
+    "scores": spp.Score("highest", lambda y, x: abs(x.max(axis=1) - y)),
     "days": 26,
     "fields": 600,
 }
@@ -19,8 +21,12 @@ def assert_same(first, second):
         pd.testing.assert_frame_equal(getattr(first, name), getattr(second, name), check_exact=True)
 
 
-def test_the_result_is_the_same_for_any_number_of_workers(archive):
-    assert_same(*(spp.backtest(archive, **OPTIONS, seed=1, workers=count) for count in (1, 2)))
+@pytest.mark.slow
+@pytest.mark.parametrize("has_dask", [True, False])
+def test_the_result_is_the_same_for_any_number_of_workers(archive, monkeypatch, has_dask):
+    monkeypatch.setattr(cluster, "find_spec", lambda name: has_dask)
+    options = OPTIONS | {"groups": "region", "seed": 1}
+    assert_same(*(spp.backtest(archive, **options, workers=count) for count in (1, 2)))
 
 
 def test_an_interrupted_run_resumes_with_the_days_that_are_left(archive, tmp_path, monkeypatch):

@@ -15,7 +15,7 @@ from scipy import stats
 from typer.testing import CliRunner
 
 import spatialpp as spp
-from spatialpp.backtesting.tables import Kept
+from spatialpp.backtesting.tables import CaseValues
 from spatialpp.cli import app
 from spatialpp.distributions import Normal
 
@@ -77,7 +77,8 @@ def test_partial_methods_leave_the_ranking_of_the_others_as_it_is(rain, result):
     alone = spp.backtest(
         rain, {m: METHODS[m] for m in ("raw", "emos")}, groups=result.groups, **OPTIONS
     )
-    assert alone._kept is None
+    with pytest.raises(spp.OptionError, match="kept no probabilities or quantiles"):
+        alone.verify()
     expected = alone.ranking()
     main = result.ranking().query("score not in ('brier', 'quantile')").dropna(subset="value")
     pd.testing.assert_frame_equal(main[list(expected)].reset_index(drop=True), expected)
@@ -243,8 +244,8 @@ def test_a_saved_day_without_its_cases_is_done_again(rain, tmp_path):
 @given(st.lists(st.tuples(st.lists(st.floats(0, 1), min_size=1), st.booleans()), min_size=1))
 def test_any_selection_of_rows_finds_its_own_values(runs):
     rows = pd.DataFrame({"cases": [len(values) for values, _ in runs]})
-    kept = Kept(rows, np.concatenate([values for values, _ in runs]))
-    found = kept.values_of(rows[[chosen for _, chosen in runs]])
+    stored = CaseValues(rows, np.concatenate([values for values, _ in runs]))
+    found = stored.values_of(rows[[chosen for _, chosen in runs]])
     assert found.tolist() == [value for values, chosen in runs if chosen for value in values]
 
 

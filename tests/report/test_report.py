@@ -13,6 +13,7 @@ from spatialpp.report.page import _detail_tables
 GROUP = '=1+1<img src=x onerror="document.title=1"> $a^$ & {{ 7*7 }}'
 STATION = "<script>document.title=2</script>"
 METHOD = r"_<i>mine</i> $\frac$"
+SCORE = r"<i>gain</i> $\sqrt$"
 
 
 @pytest.fixture(scope="module")
@@ -21,9 +22,11 @@ def study(_archive, tmp_path_factory):
     data = _archive.assign_coords(station=[STATION, *_archive.station.values[1:]])
     groups = {GROUP: data.station[:9], "007": data.station[9:14]}
     methods = {"raw": "raw", "emos+": "emos+", METHOD: "spatial-emos+"}
-    result = spp.backtest(
-        data, methods, groups=groups, thresholds=0, days=15, fields=300, seed=1, output=folder
+    gain = spp.Score(
+        SCORE, lambda y, x: 99 - spp.scores.energy_score(y, x), joint=True, better="higher"
     )
+    options = {"thresholds": 0, "scores": gain, "days": 15, "fields": 300, "seed": 1}
+    result = spp.backtest(data, methods, groups=groups, **options, output=folder)
     spp.write_report(result, folder / "report.html")
     return folder, result
 
@@ -37,7 +40,7 @@ def test_the_report_opens_with_the_ranking_and_needs_no_other_file(study):
         "Calibration",
     ]
     table = html.unescape(re.search("<tbody>.*?</tbody>", page, re.S)[0])
-    ranking = result.ranking()
+    ranking = result.ranking().query("score != @SCORE")
     assert re.findall('<th scope="row">(.*?)</th>', table) == list(ranking["method"].unique())
     cells = re.findall(r"<td[^>]*>([\d.]+)( \*)?", table)
     assert [float(number) for number, _ in cells] == pytest.approx(
@@ -48,6 +51,19 @@ def test_the_report_opens_with_the_ranking_and_needs_no_other_file(study):
         link.startswith(("data:", "#")) for link in re.findall('(?:src|href)="([^"]*)"', page)
     )
     assert page.count("<figcaption>") == page.count("<img ") == 14
+
+
+def test_a_score_of_the_user_has_its_table_with_the_highest_as_the_best(study):
+    page = html.unescape((study[0] / "report.html").read_text("utf-8"))
+    table = page[page.index(f"{SCORE} (higher is better)</th>") :].partition("</table>")[0]
+    cells = re.findall(r'<td class="(\w*)">([\d.]+)[ *]*<small>(.)', table)
+    values = study[1].compare(SCORE)["value"]
+    assert sorted(float(cell[1]) for cell in cells) == pytest.approx(sorted(values), rel=1e-3)
+    assert [float(cell[1]) for cell in cells if cell[0] == "best"] == pytest.approx(
+        [values.max()], rel=1e-3
+    )
+    assert sorted(cell[2] for cell in cells) == ["-", "-", "b"]
+    assert f"{SCORE} (higher is better): the best is <b>{values.idxmax()}</b>" in page
 
 
 def test_names_stay_text_in_the_tables(study):
@@ -84,7 +100,7 @@ def test_a_browser_shows_every_figure_and_names_as_text(study, tmp_path, width):
     )
     dom = shown.stdout.decode()
     assert re.search('data-probe="([^"]*)"', dom)[1] == "14,1,true,Backtest report"
-    assert all(html.escape(name, quote=False) in dom for name in (GROUP, STATION, METHOD))
+    assert all(html.escape(name, quote=False) in dom for name in (GROUP, STATION, METHOD, SCORE))
 
 
 @pytest.mark.filterwarnings("ignore:.*(could not be scored|Fits gave warnings)")

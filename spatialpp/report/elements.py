@@ -1,9 +1,11 @@
-"""Panels, and figures as pictures for the page."""
+"""What the parts of the page are made of: pictures with their panels, and tables of text."""
 
 import base64
 import io
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
@@ -41,3 +43,19 @@ def titled(title: str, *parts: str | None) -> str:
 def per_row(count: int) -> int:
     """Spread panels evenly over rows of at most four."""
     return -(-count // -(-count // 4))
+
+
+def number(value: float, form: str | None = None) -> str:
+    """Format a number. A score that a method lacks is blank."""
+    if not np.isfinite(value):
+        return "" if np.isnan(value) else "∞" if value > 0 else "-∞"
+    return format(value, form or (",.0f" if 1000 <= abs(value) < 1e9 else "#.4g"))
+
+
+def plain_table(columns: dict[str, list[str]], order: list[str]) -> dict[str, Any]:
+    """Lay out columns of text, with a row for each method."""
+    rows = [
+        {"method": method, "cells": [{"text": text, "kind": "", "note": ""} for text in texts]}
+        for method, *texts in zip(order, *columns.values(), strict=True)
+    ]
+    return {"columns": list(columns), "rows": rows}
