@@ -239,6 +239,7 @@ def test_commands_write_the_same_on_a_cluster(client, archive, tmp_path, monkeyp
         assert load(file.format(names[0])).equals(load(file.format(names[1])))
 
 
+@pytest.mark.slow
 def test_fields_are_the_same_when_a_worker_is_killed_midway(client, forecast):
     blocks = []
     for block in forecast.stream(12 * 4096, seed=2, scheduler=client):

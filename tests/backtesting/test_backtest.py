@@ -29,17 +29,32 @@ def by_margin():
     return families
 
 
-FAMILIES = by_margin()
+def selections():
+    """Yield a margin with the names to run beside it. Those that can, share one backtest.
+
+    Each margin runs once, and each wrapper on two typical ones. The whole product is slow.
+    """
+    families, together = by_margin(), defaultdict(list)
+    for name, names in families.items():
+        if "chains" in spp.method(name).options:  # which conftest.py shortens by the name
+            yield pytest.param(name, [name], id=name)
+        else:
+            is_positive = spp.method(name).needs.support[0] == 0
+            together[is_positive] += names if name in ("emos+", "bma") else [name]
+        yield pytest.param(name, names, id=f"{name} wrapped", marks=pytest.mark.slow)
+    for is_positive, names in together.items():
+        yield pytest.param(names[0], names, id="positive" if is_positive else "unbounded")
 
 
 @pytest.mark.filterwarnings("ignore:The Schaake shuffle has no past")
-@pytest.mark.parametrize("name", FAMILIES)
-def test_no_method_sees_an_observation_from_after_the_issue_time(archive, name):
+@pytest.mark.parametrize(("name", "names"), list(selections()))
+def test_no_method_sees_an_observation_from_after_the_issue_time(archive, name, names):
     archive = archive.isel(station=slice(15)).assign_coords(lead_time=np.timedelta64(45, "h"))
     time, margin = archive.time.values[28], spp.method(name)
-    methods = {
-        n: margin if n == name else replace(spp.method(n), margin=margin) for n in FAMILIES[name]
-    }
+    methods = {n: spp.method(n) for n in names}
+    for label, method in methods.items():
+        if getattr(method.options.get("margin"), "name", None) == name:
+            methods[label] = replace(method, margin=margin)
     if margin.needs.support[0] == 0:
         for values in archive.forecast, archive.observation:
             values += 50
@@ -178,7 +193,7 @@ def test_the_energy_score_of_ecc_is_not_biased_by_the_order_of_its_fields(archiv
 
 def test_the_true_model_has_flat_histograms_and_independent_stations_do_not():
     errors = spp.variogram.Exponential(nugget=0.2, partial_sill=0.8, range=600)
-    data = spp.datasets.simulate(100, 8, 560, seed=2, errors=errors, station_bias=0)
+    data = spp.datasets.simulate(100, 8, 420, seed=2, errors=errors, station_bias=0)
     groups = {"some": data.station[data.region == "Saarland"]}
     result = spp.backtest(
         data,

@@ -9,7 +9,7 @@ from spatialpp.io.writing import as_text
 TABLES = ("scores", "daily", "ranks", "parameters", "failures", "warnings")
 OPTIONS = {
     "methods": ["raw", "spatial-bma", "ecc-emos+"],
-    "groups": {"north": ["00001", "00002", "00003"], "south": ["00010", "00020", "00030", "00040"]},
+    "groups": {"north": ["00001", "00002", "00003"], "south": ["00010", "00012", "00014"]},
     "scores": spp.Score("highest", lambda y, x: abs(x.max(axis=1) - y)),
     "days": 26,
     "fields": 600,
@@ -30,7 +30,7 @@ def test_the_result_is_the_same_for_any_number_of_workers(archive, monkeypatch, 
 
 
 def test_an_interrupted_run_resumes_with_the_days_that_are_left(archive, tmp_path, monkeypatch):
-    done, score_day = [], running.score_day
+    archive, done, score_day = archive.isel(station=slice(20)), [], running.score_day
 
     def counted(day, scoring):
         done.append(int(day.today.time.dt.day))

@@ -25,7 +25,7 @@ def study(_archive, tmp_path_factory):
     gain = spp.Score(
         SCORE, lambda y, x: 99 - spp.scores.energy_score(y, x), joint=True, better="higher"
     )
-    options = {"thresholds": 0, "scores": gain, "days": 15, "fields": 300, "seed": 1}
+    options = {"thresholds": 0, "scores": gain, "days": 22, "fields": 300, "seed": 1}
     result = spp.backtest(data, methods, groups=groups, **options, output=folder)
     spp.write_report(result, folder / "report.html")
     return folder, result
@@ -77,7 +77,7 @@ PROBE = """<script>addEventListener("load", () => document.body.dataset.probe = 
     document.title])</script>"""
 
 
-@pytest.mark.parametrize("width", [500, 1300])
+@pytest.mark.parametrize("width", [500, pytest.param(1300, marks=pytest.mark.slow)])
 def test_a_browser_shows_every_figure_and_names_as_text(study, tmp_path, width):
     browser = next(
         filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
@@ -114,10 +114,11 @@ def test_a_browser_shows_every_figure_and_names_as_text(study, tmp_path, width):
             "1 day from",
         ),
         (lambda d: d, {"methods": "raw,lmf", "start": "2011-01-03"}, "Too few training days"),
-        (
+        pytest.param(
             lambda d: d.isel(member=0),
             {"methods": "raw,gop", "groups": {"one": "00002"}},
             "<b>one</b>",
+            marks=pytest.mark.slow,
         ),
         (
             lambda d: d,
