@@ -37,7 +37,7 @@ from spatialpp.distributions import Distribution
 from spatialpp.distributions.members import Ensemble
 from spatialpp.distributions.stacked import Stacked
 from spatialpp.errors import SpatialppError, SpatialppWarning, warn
-from spatialpp.fields.samplers import Sampling
+from spatialpp.fields.sampling import Sampling
 from spatialpp.fields.streams import seed_sequence
 from spatialpp.kernels.ensembles import fill_statistics
 from spatialpp.scores.calibration import to_rank
@@ -247,7 +247,9 @@ class _Scorer:
         """Score the statistics of each station over its lead times, whose places are a path."""
         names, generator = self.scoring.statistics, self._generator(selection, "\0trajectories")
         uniform = generator.random((1, len(names) * len(paths)))
-        drawn = [_statistics(f, names) for f, _ in self._draw_each(selection, paths, generator)]
+        drawn = [
+            _statistics(f, names) for f, _ in self._draw_by_station(selection, paths, generator)
+        ]
         # A station that lacks members has a smaller ensemble, which is filled up with NaN.
         values = np.full((len(names), len(paths), max(s.shape[1] for s in drawn)), np.nan)
         for k, statistics in enumerate(drawn):
@@ -264,7 +266,7 @@ class _Scorer:
         """Score the vector of the quantities at each station. `vectors` holds their places."""
         tally, generator = VectorTally(self.scoring.bins), self._generator(selection, "\0vectors")
         means = selection.take(np.concatenate(vectors)).margins().mean().reshape(len(vectors), -1)
-        drawn = self._draw_each(selection, vectors, generator)
+        drawn = self._draw_by_station(selection, vectors, generator)
         for places, mean, (fields, sampled) in zip(vectors, means, drawn, strict=True):
             tally.add(y[places], fields, sampled=sampled, mean=mean)
         for score, value in tally.means().items():
@@ -418,7 +420,7 @@ class _Scorer:
                 part.take(rows).from_normal(block)
                 yield numbers[rows], np.ascontiguousarray(block.T)
 
-    def _draw_each(
+    def _draw_by_station(
         self, selection: Selection, stations: list[np.ndarray], generator: np.random.Generator
     ) -> Iterator[tuple[np.ndarray, bool]]:
         """Yield the fields (place, field) at each station's places, and if they are a sample.
