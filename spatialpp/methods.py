@@ -154,6 +154,11 @@ def method_names() -> tuple[str, ...]:
     return (*_TABLE, *_added())
 
 
+def label_of(name: str, chosen: Method) -> str:
+    """Return what results call a method that was asked for by name. A registered name stays."""
+    return chosen.name if plain(name) in _TABLE else plain(name)
+
+
 def prefix_and_margin(name: str) -> tuple[str, str]:
     """Split a name such as "ecc-bma" into a key of `WRAPPERS`, or else "", and the rest."""
     for prefix in WRAPPERS:

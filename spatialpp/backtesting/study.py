@@ -18,6 +18,7 @@ from spatialpp.data import layout, lazy, leads, quantities
 from spatialpp.data.times import TimeLike, names_whole_day, show_lead_time, show_time, to_time
 from spatialpp.data.windows import Calendar
 from spatialpp.errors import DataError, OptionError, counted, listing, warn
+from spatialpp.methods import label_of
 from spatialpp.methods import method as method_by_name
 
 Methods: TypeAlias = str | Method | Iterable[str | Method] | Mapping[str, str | Method]
@@ -282,7 +283,11 @@ def resolve_methods(
         methods = methods.split(",") if isinstance(methods, str) else [methods]
     given = list(methods.values() if isinstance(methods, Mapping) else methods)
     chosen = [entry if isinstance(entry, Method) else by_name(entry) for entry in given]
-    labels = list(map(str, methods)) if isinstance(methods, Mapping) else [m.name for m in chosen]
+    labels = [
+        method.name if entry is method else label_of(str(entry), method)
+        for entry, method in zip(given, chosen, strict=True)
+    ]
+    labels = list(map(str, methods)) if isinstance(methods, Mapping) else labels
     if not chosen:
         raise OptionError(
             "There is no method to test. Name some, such as ['raw', 'spatial-emos+']."

@@ -89,10 +89,12 @@ def backtest(
     ] = Path("study"),
 ) -> None:
     """Replay the archive day by day, and report which method to trust."""
-    options = parsing.option_texts(option)
-    chosen = parsing.methods(parsing.names(methods or [_METHODS]), options)
+    from spatialpp.backtesting.study import resolve_methods
+
+    options, names = parsing.option_texts(option), parsing.names(methods or [_METHODS])
+    by_name = dict(zip(names, parsing.methods(names, options), strict=True))
     wanted, archive = parsing.thresholds(thresholds), reader.read(data)
-    chosen = [at_thresholds(method, options, wanted, archive) for method in chosen]
+    chosen = resolve_methods(names, lambda n: at_thresholds(by_name[n], options, wanted, archive))
     try:
         result = spp.backtest(
             archive,

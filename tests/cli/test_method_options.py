@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 import spatialpp as spp
-from spatialpp import methods
 from spatialpp.cli import app, parsing
 from spatialpp.margins import ErrorDressing
 
@@ -41,12 +40,9 @@ class Tuned(ErrorDressing):
         return "tuned"
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _named():
-    with pytest.MonkeyPatch.context() as patch:
-        for method in (Tuned(), spp.Spatial(Tuned())):
-            patch.setitem(methods._TABLE, method.name, method)
-        yield
+@pytest.fixture(autouse=True)
+def _named(registry):
+    spp.register(Tuned().name, Tuned())
 
 
 def method(name, *flags):
