@@ -87,10 +87,10 @@ class Gives:
     def refusal(self, method: str, wanted: str) -> OptionError:
         """Say what a method without a CDF gives instead of what was wanted."""
         if self.levels:
-            own = f"quantiles at the levels {listing(f'{p:g}' for p in self.levels)}"
+            given = f"quantiles at the levels {listing(f'{p:g}' for p in self.levels)}"
             remedy = "Fit it with other levels. Three or more, from 0.25 or less to 0.75 or more, "
             remedy += "are completed to a whole distribution."
         else:
-            own = f"probabilities at the thresholds {listing(f'{x:g}' for x in self.thresholds)}"
+            given = f"probabilities at the thresholds {listing(f'{x:g}' for x in self.thresholds)}"
             remedy = "Fit it with other thresholds, or choose a method with a whole distribution."
-        return OptionError(f"{method} gives only {own}, and so no {wanted}. {remedy}")
+        return OptionError(f"{method} gives only {given}, and so no {wanted}. {remedy}")

@@ -47,11 +47,11 @@ def unnest(prefix: str, parameters: xr.Dataset) -> xr.Dataset:
             attributes[name] = variable.values.item()
             continue
         dims = [str(dim).removeprefix(start) for dim in variable.dims]
-        own = (dims, variable.values, variable.attrs)
+        unprefixed = (dims, variable.values, variable.attrs)
         if whole_name in parameters.coords:
-            coords[name] = own
+            coords[name] = unprefixed
         else:
-            variables[name] = own
+            variables[name] = unprefixed
     return xr.Dataset(variables, coords, attributes)
 
 
@@ -74,9 +74,11 @@ def stack(parts: Sequence[xr.Dataset], dimension: str, labels: np.ndarray) -> xr
     variables too, and keep the extreme or the total. A variable that a part lacks is blank there.
     """
     dims = {name: part.get_index(name)[:0] for part in parts for name in part.dims}
-    own = {n: [p.get_index(n) if n in p.dims else none for p in parts] for n, none in dims.items()}
-    whole = {name: _union(indexes) for name, indexes in own.items()}
-    places = {name: [whole[name].get_indexer(index) for index in own[name]] for name in dims}
+    by_part = {
+        n: [p.get_index(n) if n in p.dims else none for p in parts] for n, none in dims.items()
+    }
+    whole = {name: _union(indexes) for name, indexes in by_part.items()}
+    places = {name: [whole[name].get_indexer(index) for index in by_part[name]] for name in dims}
     variables: dict[Hashable, Any] = {dimension: (dimension, labels)}
     for name in dict.fromkeys(name for part in parts for name in part.variables):
         having = {k: part.variables[name] for k, part in enumerate(parts) if name in part.variables}
@@ -95,8 +97,8 @@ def stack(parts: Sequence[xr.Dataset], dimension: str, labels: np.ndarray) -> xr
             table[(k, *np.ix_(*(places[d][k] for d in first.dims)))] = values
         variables[name] = ((dimension, *first.dims), table, first.attrs)
     for name in dims:
-        if not all(index.equals(whole[name]) for index in own[name]):
-            order = np.array([index.get_indexer(whole[name]) for index in own[name]], np.int32)
+        if not all(index.equals(whole[name]) for index in by_part[name]):
+            order = np.array([index.get_indexer(whole[name]) for index in by_part[name]], np.int32)
             meaning = {"long_name": f"place among the entries of this {dimension}, or -1"}
             variables[f"{name}_order"] = ((dimension, name), order, meaning)
     attributes = dict(parts[0].attrs)
@@ -127,14 +129,14 @@ def layer(parameters: xr.Dataset, dimension: str, number: int) -> xr.Dataset:
 
 def by_quantity(parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
     """Nest the parameters of each quantity under its name, as their methods may differ."""
-    nested = [nest(p, own) for p, own in zip(_prefixes(list(parts)), parts.values(), strict=True)]
-    facts = [own.attrs for own in parts.values()]
+    nested = [nest(p, part) for p, part in zip(_prefixes(list(parts)), parts.values(), strict=True)]
+    facts = [part.attrs for part in parts.values()]
     attributes = {
-        name: combine([own[name] for own in facts])  # type: ignore[operator]
+        name: combine([part[name] for part in facts])  # type: ignore[operator]
         for name, combine in (_BY_LAYER | {"lead_time_seconds": min, "training_cases": max}).items()
         if name != "forecast_level" and name in facts[0]
     }
-    units = [own.get("forecast_units", "") for own in facts]
+    units = [part.get("forecast_units", "") for part in facts]
     labels = {"quantity": list(parts), "quantity_units": ("quantity", units)}
     return xr.merge(nested).assign_coords(labels).assign_attrs(attributes)
 
@@ -168,8 +170,8 @@ def restacked(parts: Sequence[xr.Dataset], parameters: xr.Dataset) -> xr.Dataset
             if "other_lead_time" in values.dims or not {"lead_time", "quantity"} & set(values.dims)
         ]
     ].reset_coords(drop=True)
-    own = [part.drop_vars(list(spanning.data_vars), errors="ignore") for part in parts]
-    return with_shared(stack(own, "lead_time", parameters.lead_time.values), spanning)
+    by_lead = [part.drop_vars(list(spanning.data_vars), errors="ignore") for part in parts]
+    return with_shared(stack(by_lead, "lead_time", parameters.lead_time.values), spanning)
 
 
 def with_shared(parameters: xr.Dataset, shared: xr.Dataset) -> xr.Dataset:

@@ -57,20 +57,22 @@ def full_windows(
 ) -> dict[int, np.ndarray]:
     """Return the window of each target that has `days` days behind its issue time."""
     known = ((t, calendar.known(calendar.times[t], same_hour=same_hour)) for t in targets.tolist())
-    return {target: found[-days:].copy() for target, found in known if len(found) >= days}
+    return {
+        target: past_days[-days:].copy() for target, past_days in known if len(past_days) >= days
+    }
 
 
 def estimate_on(method: Method, cases: Cases, window: np.ndarray) -> tuple[xr.Dataset, Cases]:
     """Estimate on a window, as `Method.fit` would. Return the parameters, and its cases."""
-    own = Cases.gather(cases.data.isel(time=window))
-    if not len(own):
+    training = Cases.gather(cases.data.isel(time=window))
+    if not len(training):
         raise DataError(
             f"No station has both a forecast and an observation in the window of {method.name}. "
             "Check the archive for gaps."
         )
-    if own.members is not None and (absent := np.isnan(own.members).all(axis=0)).any():
-        own = Cases.gather(own.data.isel(member=~absent))
-    return matching.with_provenance(method.estimate(own), own), own
+    if training.members is not None and (absent := np.isnan(training.members).all(axis=0)).any():
+        training = Cases.gather(training.data.isel(member=~absent))
+    return matching.with_provenance(method.estimate(training), training), training
 
 
 def apply(method: Method, parameters: xr.Dataset, cases: Cases) -> Distribution:
@@ -93,19 +95,19 @@ def refit(method: Method, past: Cases, new: Cases, windows: Windows) -> Refits:
     """
     new_times = set(new.time_index.tolist())
     left = {target: window for target, window in windows.items() if target in new_times}
-    found = method.roll(past, new, left) if isinstance(method, Rolling) and left else Refits()
-    done = {target for numbers, _ in found.pieces for target in new.time_index[numbers].tolist()}
+    refits = method.roll(past, new, left) if isinstance(method, Rolling) and left else Refits()
+    done = {target for numbers, _ in refits.pieces for target in new.time_index[numbers].tolist()}
     for target in sorted(left.keys() - done):
         try:
             parameters = estimate_on(method, past, left[target])[0]
         except DataError as error:
-            found.failures[target] = str(error)
+            refits.failures[target] = str(error)
             continue
         numbers = np.flatnonzero(new.time_index == target)
-        found.pieces.append((numbers, apply(method, parameters, new.take(numbers))))
+        refits.pieces.append((numbers, apply(method, parameters, new.take(numbers))))
         if not has_converged(parameters):
-            found.unconverged.add(target)
-    return found
+            refits.unconverged.add(target)
+    return refits
 
 
 def joined(pieces: Sequence[Piece]) -> Piece:

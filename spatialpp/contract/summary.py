@@ -67,20 +67,20 @@ def summarise(
     if levels is None:
         levels = (0.05, 0.5, 0.95) if gives.cdf else gives.levels
     levels = check_numbers("levels", levels, shares=True)
-    thresholds, asked = _thresholds(thresholds, forecast)
+    thresholds, is_wanted = _thresholds(thresholds, forecast)
     thresholds = thresholds or gives.thresholds
     check_flag("over_lead_times", over_lead_times)
     answers = {"forecast_mean": forecast.mean(), "forecast_sd": forecast.std()} if gives.cdf else {}
     if levels:
         answers["quantiles"] = forecast.quantile(levels).rename(quantile="level")
     if thresholds:
-        answers |= _probabilities(forecast.cdf(thresholds), asked)
+        answers |= _probabilities(forecast.cdf(thresholds), is_wanted)
     summary = _described(answers, forecast.units, "", "")
     summary.attrs["method"] = forecast.method
     if groups is not None or over_lead_times:
         stream = forecast.stream(fields, seed=seed, **sampling)
         sample = stream.statistics(groups, statistics, over_lead_times=over_lead_times)
-        by_group = _of_sample(sample, levels, thresholds, asked)
+        by_group = _of_sample(sample, levels, thresholds, is_wanted)
         whose = " of the group's statistic" + " over all lead times" * over_lead_times
         summary = summary.assign(_described(by_group, forecast.units, "group_", whose))
         summary.attrs |= {name: value for name, value in sample.attrs.items() if name != "units"}
@@ -101,17 +101,19 @@ def _thresholds(
             "The thresholds are given by quantity, but the forecast has just one, without a name. "
             "Give only the numbers."
         )
-    names, own = np.ravel(quantity).tolist(), {}
+    names, by_quantity = np.ravel(quantity).tolist(), {}
     for name, numbers in thresholds.items():
         check_choice("quantity of the thresholds", name, names)
-        own[name] = check_numbers(f"thresholds of {name}", numbers)
-    every = tuple(sorted({number for numbers in own.values() for number in numbers}))
-    asked = np.array([np.isin(every, own.get(name, ())) for name in names])
-    return every, xr.Variable((*quantity.dims, "threshold"), asked if quantity.ndim else asked[0])
+        by_quantity[name] = check_numbers(f"thresholds of {name}", numbers)
+    every = tuple(sorted({number for numbers in by_quantity.values() for number in numbers}))
+    is_wanted = np.array([np.isin(every, by_quantity.get(name, ())) for name in names])
+    return every, xr.Variable(
+        (*quantity.dims, "threshold"), is_wanted if quantity.ndim else is_wanted[0]
+    )
 
 
-def _probabilities(below: xr.DataArray, asked: xr.Variable | bool) -> dict[str, xr.DataArray]:
-    below = below.where(asked)
+def _probabilities(below: xr.DataArray, is_wanted: xr.Variable | bool) -> dict[str, xr.DataArray]:
+    below = below.where(is_wanted)
     return {"probability_above": 1 - below, "probability_below": below}
 
 
@@ -119,7 +121,7 @@ def _of_sample(
     sample: xr.DataArray,
     levels: tuple[float, ...],
     thresholds: tuple[float, ...],
-    asked: xr.Variable | bool,
+    is_wanted: xr.Variable | bool,
 ) -> dict[str, xr.DataArray]:
     mean = sample.mean("sample", skipna=False)
     answers = {"forecast_mean": mean, "forecast_sd": sample.std("sample", skipna=False)}
@@ -129,7 +131,7 @@ def _of_sample(
     if thresholds:
         shares = [np.mean(sample.values <= limit, axis=0) for limit in inclusive(thresholds)]
         below = mean.expand_dims(threshold=list(thresholds)).copy(data=shares).where(mean.notnull())
-        answers |= _probabilities(below, asked)
+        answers |= _probabilities(below, is_wanted)
     return answers
 
 
@@ -139,7 +141,7 @@ def _described(
     variables = {}
     for name, values in answers.items():
         attributes: dict[str, Any] = {"long_name": _MEANINGS[name] + whose}
-        if own := "1" if name.startswith("probability") else units:
-            attributes["units"] = own
+        if stated := "1" if name.startswith("probability") else units:
+            attributes["units"] = stated
         variables[prefix + name] = values.drop_attrs(deep=False).assign_attrs(attributes)
     return xr.Dataset(variables)

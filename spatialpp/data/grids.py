@@ -42,12 +42,12 @@ def geometry(data: xr.Dataset) -> xr.Dataset:
 
 def same(known: xr.Dataset, data: xr.Dataset) -> bool:
     """Whether data lie on the grid whose `geometry` is known, point for point."""
-    own = geometry(data)
+    other = geometry(data)
     axes = [name for name in AXES if name in known.coords]
-    return (own.attrs, dict(own.sizes)) == (known.attrs, dict(known.sizes)) and all(
-        name in own.coords
-        and own[name].dims == known[name].dims
-        and np.allclose(own[name], known[name], rtol=2e-7, atol=1e-6, equal_nan=True)
+    return (other.attrs, dict(other.sizes)) == (known.attrs, dict(known.sizes)) and all(
+        name in other.coords
+        and other[name].dims == known[name].dims
+        and np.allclose(other[name], known[name], rtol=2e-7, atol=1e-6, equal_nan=True)
         for name in axes
     )
 

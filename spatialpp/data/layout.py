@@ -144,8 +144,8 @@ def units_of(data: xr.Dataset) -> str | None:
         and (units := plain_units(data.variables[name].attrs.get("units")))
     }
     if len(set(stated.values())) > 1:
-        found = " but ".join(f"{name!r} is in {units}" for name, units in stated.items())
-        raise DataError(f"The units differ: {found}. Convert one to match the other.")
+        clash = " but ".join(f"{name!r} is in {units}" for name, units in stated.items())
+        raise DataError(f"The units differ: {clash}. Convert one to match the other.")
     return next(iter(stated.values()), None)
 
 

@@ -28,18 +28,18 @@ def units(data: xr.Dataset) -> dict[str, str | None]:
     if "quantity_units" not in data.coords:
         return dict.fromkeys(names, layout.units_of(data))
     stated = data.quantity_units.broadcast_like(data.quantity).values.ravel().tolist()
-    return {name: plain_units(own) for name, own in zip(names, stated, strict=True)}
+    return {name: plain_units(text) for name, text in zip(names, stated, strict=True)}
 
 
 def split(data: xr.Dataset) -> dict[str, xr.Dataset]:
     """Return each quantity of checked data on its own, with its units as an attribute."""
     parts = {}
-    for number, (name, own) in enumerate(units(data).items()):
+    for number, (name, stated) in enumerate(units(data).items()):
         part = data.isel(quantity=number, missing_dims="ignore").drop_vars(
             "quantity_units", errors="ignore"
         )
-        values = [variable for variable in layout.DIMENSIONS if variable in part and own]
-        parts[name] = part.assign({v: part[v].assign_attrs(units=own) for v in values})
+        values = [variable for variable in layout.DIMENSIONS if variable in part and stated]
+        parts[name] = part.assign({v: part[v].assign_attrs(units=stated) for v in values})
     return parts
 
 

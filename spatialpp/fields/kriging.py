@@ -10,8 +10,7 @@ from spatialpp import threads
 from spatialpp.distances import Positions
 from spatialpp.variogram.least_squares import least_squares
 from spatialpp.variogram.models import CovarianceModel
-from spatialpp.variogram.pairs import ErrorFields
-from spatialpp.variogram.semivariance import Binning
+from spatialpp.variogram.semivariance import Binning, ErrorFields
 
 FEWEST_STATIONS = 20
 _VALUES_AT_ONCE = 2**19

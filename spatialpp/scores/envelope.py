@@ -10,8 +10,7 @@ from spatialpp.kernels.ensembles import add_binned_squares
 from spatialpp.scores.joint_case import JointCase
 from spatialpp.scores.labelled import aligned, member_dimension
 from spatialpp.scores.summaries import coverage
-from spatialpp.variogram.pairs import ErrorFields
-from spatialpp.variogram.semivariance import Binning, Bins, check_bins
+from spatialpp.variogram.semivariance import Binning, Bins, ErrorFields, check_bins
 
 
 def variogram_envelope(

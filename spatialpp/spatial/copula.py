@@ -20,7 +20,7 @@ from spatialpp.margins.regression.losses import Objective
 from spatialpp.spatial.geostatistical import Fitting, OneField, Sill
 from spatialpp.spatial.layer_correlation import between_layers
 from spatialpp.variogram import CovarianceModel
-from spatialpp.variogram.pairs import ErrorFields
+from spatialpp.variogram.semivariance import ErrorFields
 
 _FOLDS = 5
 _MOST_STATIONS = 800  # more would not change the weight, only its cost

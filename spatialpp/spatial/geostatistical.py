@@ -19,9 +19,8 @@ from spatialpp.variogram import censored, models
 from spatialpp.variogram.least_squares import least_squares
 from spatialpp.variogram.likelihood import maximum_likelihood
 from spatialpp.variogram.models import CovarianceModel
-from spatialpp.variogram.pairs import ErrorFields
 from spatialpp.variogram.search import announce_bounds
-from spatialpp.variogram.semivariance import Binning, check_bins
+from spatialpp.variogram.semivariance import Binning, ErrorFields, check_bins
 
 Fitting = Literal["auto", "wls", "ml", "fixed"]
 Sill = Literal["auto", "free", "variance"]

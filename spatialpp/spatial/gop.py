@@ -14,7 +14,7 @@ from spatialpp.distributions import Distribution, Normal
 from spatialpp.errors import DataError, OptionError, listing, suggestion
 from spatialpp.margins.checks import corrected, error_size, fit_line
 from spatialpp.spatial.geostatistical import OneField
-from spatialpp.variogram.pairs import ErrorFields
+from spatialpp.variogram.semivariance import ErrorFields
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,9 +13,8 @@ from scipy import special
 
 from spatialpp.kernels.pairs import count_pairs
 from spatialpp.variogram.models import CovarianceModel
-from spatialpp.variogram.pairs import ErrorFields
 from spatialpp.variogram.search import Search, descend
-from spatialpp.variogram.semivariance import Binning
+from spatialpp.variogram.semivariance import Binning, ErrorFields
 
 _STEP = 0.125
 _EDGES = np.arange(-32, 33) * _STEP

@@ -73,7 +73,7 @@ def least_squares(
     ranges = np.geomspace(search.shortest, 10 * search.longest, 8)
     starts = [search.start(share, length) for share in (0.1, 0.5) for length in ranges]
     start = min(starts, key=lambda point: np.sum(residuals(point) ** 2))
-    found = optimize.least_squares(
+    optimum = optimize.least_squares(
         residuals, start, bounds=search.bounds, ftol=1e-13, xtol=1e-10, gtol=1e-13, max_nfev=500
     )
-    return search.result(found.x, ratios_and_sill(found.x)[1]), bool(found.success)
+    return search.result(optimum.x, ratios_and_sill(optimum.x)[1]), bool(optimum.success)

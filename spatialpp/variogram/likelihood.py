@@ -13,8 +13,8 @@ from spatialpp.kernels.pairs import fill_upper_triangle
 from spatialpp.limits import check_memory
 from spatialpp.threads import single_threaded_blas
 from spatialpp.variogram.models import CovarianceModel, as_model, template
-from spatialpp.variogram.pairs import ErrorFields
 from spatialpp.variogram.search import Search, announce_bounds, descend
+from spatialpp.variogram.semivariance import ErrorFields
 
 Likelihood = Literal["auto", "exact", "vecchia"]
 _MOST_FOR_EXACT = 1500
@@ -101,8 +101,8 @@ def maximum_likelihood(
     bounds[0, 0] = np.sqrt(_LEAST_SHARE)
     start = search.start(0.5, max(float(np.median(distances)) / 3, search.shortest))
     with single_threaded_blas():
-        found, converged = descend(objective, start, bounds, digits=13)
-        point = _squared_share(found)
+        optimum, converged = descend(objective, start, bounds, digits=13)
+        point = _squared_share(optimum)
         sill = profile.evaluate(point)[1]
     return search.result(point, sill), converged
 

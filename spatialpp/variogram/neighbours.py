@@ -54,19 +54,19 @@ class Graph:
         )
         earliest = _by_node(ranks, leaves, np.min)
         count = max(min(count, len(points) - 1), 1)
-        found = np.full((len(placed), count), -1, np.int32)
+        nearest = np.full((len(placed), count), -1, np.int32)
 
         def search(piece: int) -> None:
             start, work = piece * _ROWS_AT_ONCE, (np.empty(count), np.empty(_DEEPEST, np.int64))
-            rows = found[start : start + _ROWS_AT_ONCE]
+            rows = nearest[start : start + _ROWS_AT_ONCE]
             trees.find_earlier_neighbours(placed, boxes, ranks, earliest, start, *work, rows)
 
         threading.run(search, -(-len(placed) // _ROWS_AT_ONCE), threads)
         steps = np.where(real, -1, 0).astype(np.int32)
-        trees.schedule(found, np.empty(len(placed) + 1, np.int32), steps)
+        trees.schedule(nearest, np.empty(len(placed) + 1, np.int32), steps)
         rows, numbers = np.empty((2, len(points)), np.int32)
         rows[steps[real]], numbers[order[real]] = np.flatnonzero(real), steps[real]
-        return cls(placed[rows], np.append(steps, np.int32(-1))[found[rows]], numbers)
+        return cls(placed[rows], np.append(steps, np.int32(-1))[nearest[rows]], numbers)
 
 
 def _tree_order(points: np.ndarray) -> tuple[np.ndarray, int]:

@@ -89,18 +89,18 @@ def descend(
     """
     gain, slope, flat = (10.0 ** (lost - digits) for lost in (0, 6, 9))
     options = {"ftol": gain, "gtol": slope, "maxfun": 300}
-    found = optimize.minimize(
+    optimum = optimize.minimize(
         objective, start, jac=True, method="L-BFGS-B", bounds=bounds.T, options=options
     )
     # The line search may give up at the optimum itself, where only rounding error is left.
-    downhill = np.clip(found.x - found.jac, *bounds) - found.x
-    return found.x, bool(found.success or np.abs(downhill).max() < flat)
+    downhill = np.clip(optimum.x - optimum.jac, *bounds) - optimum.x
+    return optimum.x, bool(optimum.success or np.abs(downhill).max() < flat)
 
 
 def announce_bounds(*models: CovarianceModel) -> None:
     """Warn of the first parameter on a bound. A nugget of 0 is ordinary, and is only recorded."""
-    found = [(model, name) for model in models for name in model.on_bound if name != "nugget"]
-    for model, name in found[:1]:
+    on_bounds = [(model, name) for model in models for name in model.on_bound if name != "nugget"]
+    for model, name in on_bounds[:1]:
         warn(
             f"The fitted {name} ended on a bound, at {getattr(model, name):.4g}: {_ADVICE[name]}. "
             "Look at the empirical variogram."
