@@ -1,7 +1,7 @@
-"""What every predictive distribution offers."""
+"""What every predictive distribution offers, and what those of wind speed add for calms."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -11,6 +11,10 @@ from spatialpp.fields.streams import Stream
 
 FARTHEST_SCORE = 8.0
 """Normal scores end here, so that one gross error cannot outweigh a whole training window."""
+
+
+LOWEST_CALM_SCORE = -3.0
+"""Anemometers stall far more often than a smooth density near 0 allows, so calms end here."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,3 +92,20 @@ class Distribution(ABC):
         for name in self.by_case:
             if shape and not np.ndim(value := getattr(self, name)):
                 object.__setattr__(self, name, np.full(shape, value, dtype=float))
+
+
+@dataclass(frozen=True, eq=False)
+class Speed(Distribution):
+    """Continuous distributions from 0 upwards. A speed under `calm` may be reported as 0."""
+
+    calm: float = field(default=0.0, kw_only=True)
+
+    @abstractmethod
+    def _score(self, value: np.ndarray) -> np.ndarray:
+        """Return the standard normal quantile at a value's level."""
+
+    def to_normal(self, observation: np.ndarray) -> np.ndarray:
+        """Return the normal scores. A calm has that of half of `calm`, and at least -3."""
+        scores = self._score(np.where(observation == 0, self.calm / 2, observation))
+        lowest = np.where(observation <= self.calm, LOWEST_CALM_SCORE, -FARTHEST_SCORE)
+        return np.clip(scores, lowest, FARTHEST_SCORE)

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy import special
 
-from spatialpp.distributions.derivatives import Curve, Derivatives
+from spatialpp.distributions.censored import CensoredShape
 from spatialpp.distributions.location_scale import normal_log_loss
-from spatialpp.distributions.shaped import CensoredShape
 from spatialpp.kernels.blocks import apply_spline, scale_and_shift
 from spatialpp.kernels.shapes import fill_gev_excess
+from spatialpp.newton import Curve, Derivatives
 
 _REACH, _STEP = 8.5, 2.0**-6  # of the table of Gumbel quantiles, in the normal score
 _NEAR_0 = 0.05  # shapes under this use the series of log Gamma(1 - shape)

@@ -7,9 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from spatialpp.distributions.base import FARTHEST_SCORE, Distribution
+from spatialpp.distributions.base import FARTHEST_SCORE, Distribution, Speed
 from spatialpp.distributions.score_table import ScoreTable
-from spatialpp.distributions.speed import Speed
 from spatialpp.kernels.gamma_mixtures import fill_constant
 
 _LARGEST_TABLE = 250_000  # cases, at about 3 kB each

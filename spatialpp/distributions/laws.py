@@ -7,9 +7,9 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from scipy import special
 
-from spatialpp.distributions.derivatives import Curve
 from spatialpp.distributions.location_scale import normal_crps, normal_log_loss
 from spatialpp.distributions.normal_tail import tail
+from spatialpp.newton import Curve
 
 LawName: TypeAlias = Literal["normal", "logistic"]
 

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import special
 
 from spatialpp.distributions.base import FARTHEST_SCORE, Distribution
-from spatialpp.distributions.derivatives import Curve
 from spatialpp.errors import check_number
 from spatialpp.kernels.blocks import apply_spline, scale_and_shift
+from spatialpp.newton import Curve
 
 _SPLINE_LIMIT, _SPLINE_STEP = 9.0, 2.0**-8
 

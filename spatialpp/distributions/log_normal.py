@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from spatialpp.distributions.derivatives import Derivatives
+from spatialpp.distributions.base import Speed
 from spatialpp.distributions.location_scale import normal_log_loss
 from spatialpp.distributions.normal_tail import tail
-from spatialpp.distributions.speed import Speed
 from spatialpp.kernels.blocks import scale_and_shift
+from spatialpp.newton import Derivatives
 
 
 def log_spread(m: np.ndarray, sd: np.ndarray) -> Derivatives:

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from spatialpp.distributions.derivatives import Curve, Derivatives
-from spatialpp.distributions.shaped import CensoredShape
+from spatialpp.distributions.censored import CensoredShape
 from spatialpp.kernels.blocks import scale_and_shift
 from spatialpp.kernels.shapes import apply_surface
+from spatialpp.newton import Curve, Derivatives
 
 _REACH, _PER_SCORE = 8.5, 16  # of the table of quantiles, in the normal score
 _LOG_SHAPES, _PER_LOG_SHAPE = (-9, 12), 8

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from spatialpp.distributions.derivatives import Derivatives
+from spatialpp.distributions.base import Speed
 from spatialpp.distributions.location_scale import normal_log_loss
 from spatialpp.distributions.normal_tail import Tail, decay, tail, width_of
-from spatialpp.distributions.speed import Speed
 from spatialpp.kernels import truncation
+from spatialpp.newton import Derivatives
 
 _ROOT_2 = math.sqrt(2)
 _LAST_TABULATED_CUT = 5.0

@@ -15,16 +15,14 @@ from spatialpp.distributions import Distribution
 from spatialpp.distributions.gamma_mixture import GammaMixture, GammaSpeed
 from spatialpp.distributions.members import Ensemble, NormalMixture
 from spatialpp.errors import DataError, OptionError, check_choice, check_flag
+from spatialpp.margins.bias import corrected, fit_member_lines, line
 from spatialpp.margins.bma_em import GammaLikelihood, MixtureLikelihood
 from spatialpp.margins.checks import (
     check_enough,
     check_forecasts,
     check_power,
     check_wet,
-    corrected,
     error_size,
-    fit_member_lines,
-    line,
 )
 from spatialpp.margins.emos_families import TruncatedFamily
 from spatialpp.margins.regression.logistic_fit import fit_logistic

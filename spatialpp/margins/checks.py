@@ -1,9 +1,7 @@
-"""The checks that models of an amount, such as rain or wind speed, share."""
+"""The checks of options and of training cases that the margins share."""
 
 import numpy as np
-import xarray as xr
 
-from spatialpp.contract import parameter
 from spatialpp.data.cases import Cases
 from spatialpp.data.times import show_time
 from spatialpp.errors import DataError, OptionError, check_number, counted
@@ -11,12 +9,24 @@ from spatialpp.errors import DataError, OptionError, check_number, counted
 _LEAST_POWER = 0.1
 
 
-def check_power(power: float) -> None:
-    """Refuse a power that does not shorten the upper tail, or whose inverse would overflow."""
-    check_number("power", power, above=0)
-    if not _LEAST_POWER <= power <= 1:
-        raise OptionError(
-            f"power must lie from {_LEAST_POWER} to 1, not {power!r}. The square root is 0.5."
+def check_enough(cases: int, parameters: int) -> None:
+    """Refuse a fit that could pass through every case."""
+    if cases <= parameters:
+        raise DataError(
+            f"Too few training cases: {counted(cases, 'case')} cannot determine "
+            f"{counted(parameters, 'parameter')}. Train on more days or stations, or choose a "
+            "method with fewer parameters, such as 'emos-mean'."
+        )
+
+
+def check_wet(observation: np.ndarray, parameters: int) -> None:
+    """Refuse a window with too few amounts above 0 to say how large they are."""
+    wet = int(np.count_nonzero(observation > 0))
+    if wet <= parameters:
+        cause = f"Only {wet} of the {len(observation):,} training cases had an amount above 0"
+        raise DataError(
+            f"{cause if wet else 'Every training observation is 0'}, and so dry a window cannot "
+            f"determine {counted(parameters, 'parameter')}. Train on more days or stations."
         )
 
 
@@ -34,63 +44,12 @@ def check_forecasts(cases: Cases, method: str) -> None:
         )
 
 
-def check_wet(observation: np.ndarray, parameters: int) -> None:
-    """Refuse a window with too few amounts above 0 to say how large they are."""
-    wet = int(np.count_nonzero(observation > 0))
-    if wet <= parameters:
-        cause = f"Only {wet} of the {len(observation):,} training cases had an amount above 0"
-        raise DataError(
-            f"{cause if wet else 'Every training observation is 0'}, and so dry a window cannot "
-            f"determine {counted(parameters, 'parameter')}. Train on more days or stations."
-        )
-
-
-def line(forecast: np.ndarray, observation: np.ndarray) -> tuple[float, float]:
-    """Return intercept and slope. Several columns of `forecast` are stacked, and NaN is skipped."""
-    columns = forecast.reshape(len(observation), -1)
-    present = ~np.isnan(columns)
-    x, y = columns[present], np.broadcast_to(observation[:, None], columns.shape)[present]
-    centred = x - x.mean()
-    slope = centred @ (y - y.mean()) / (centred @ centred) if np.ptp(x) > 0 else 0.0
-    return float(y.mean() - slope * x.mean()), float(slope)
-
-
-def fit_line(forecast: np.ndarray, cases: Cases) -> xr.Dataset:
-    """Regress the observations on one forecast."""
-    check_enough(len(cases), 2)
-    return _parameters(*line(forecast, cases.observation))
-
-
-def fit_member_lines(cases: Cases) -> xr.Dataset:
-    """Regress the observations on each member, or on the stacked members of its group."""
-    check_enough(len(cases), 2)
-    lines = [line(cases.ensemble[:, group > 0], cases.observation) for group in cases.membership.T]
-    intercepts, slopes = np.array(lines)[cases.groups].T
-    return _parameters(intercepts, slopes, "member")
-
-
-def corrected(parameters: xr.Dataset, forecast: np.ndarray) -> np.ndarray:
-    """Apply the fitted line or lines."""
-    intercept, slope = (parameters.variables[name].values for name in ("intercept", "slope"))
-    return intercept + slope * forecast
-
-
-def _parameters(intercept: float | np.ndarray, slope: float | np.ndarray, *dims: str) -> xr.Dataset:
-    return xr.Dataset(
-        {
-            "intercept": parameter(intercept, "intercept of the bias correction", *dims),
-            "slope": parameter(slope, "slope of the bias correction", *dims),
-        }
-    )
-
-
-def check_enough(cases: int, parameters: int) -> None:
-    """Refuse a fit that could pass through every case."""
-    if cases <= parameters:
-        raise DataError(
-            f"Too few training cases: {counted(cases, 'case')} cannot determine "
-            f"{counted(parameters, 'parameter')}. Train on more days or stations, or choose a "
-            "method with fewer parameters, such as 'emos-mean'."
+def check_power(power: float) -> None:
+    """Refuse a power that does not shorten the upper tail, or whose inverse would overflow."""
+    check_number("power", power, above=0)
+    if not _LEAST_POWER <= power <= 1:
+        raise OptionError(
+            f"power must lie from {_LEAST_POWER} to 1, not {power!r}. The square root is 0.5."
         )
 
 

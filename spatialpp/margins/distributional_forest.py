@@ -18,7 +18,8 @@ from spatialpp.errors import DataError, OptionError, check_count, check_number, 
 from spatialpp.fields.streams import Seed, integer_seed
 from spatialpp.kernels.forests import sum_leaves
 from spatialpp.limits import check_memory
-from spatialpp.margins.checks import error_size, line
+from spatialpp.margins.bias import line
+from spatialpp.margins.checks import error_size
 from spatialpp.margins.regression.learner import Learner, Sample, informative
 
 _MEANINGS = {

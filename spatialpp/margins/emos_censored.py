@@ -14,11 +14,9 @@ from spatialpp.contract import parameter
 from spatialpp.data.cases import Cases
 from spatialpp.data.covariates import Covariates
 from spatialpp.distributions import Distribution
-from spatialpp.distributions.censored import Censored
-from spatialpp.distributions.derivatives import Curve, Derivatives
+from spatialpp.distributions.censored import Censored, CensoredShape
 from spatialpp.distributions.extreme_value import CensoredGEV
 from spatialpp.distributions.laws import LawName
-from spatialpp.distributions.shaped import CensoredShape
 from spatialpp.distributions.shifted_gamma import CensoredGamma
 from spatialpp.margins.checks import check_wet, error_size
 from spatialpp.margins.regression import losses
@@ -33,6 +31,7 @@ from spatialpp.margins.regression.solver import (
     levelling_off,
     square_root,
 )
+from spatialpp.newton import Curve, Derivatives
 
 _INDICATOR = "no_spread"
 

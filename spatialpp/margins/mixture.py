@@ -11,9 +11,7 @@ from scipy import special
 from spatialpp.contract import Method, Needs, parameter
 from spatialpp.data.cases import Cases
 from spatialpp.data.covariates import Covariates, check_independent, need_members
-from spatialpp.distributions.derivatives import Derivatives
-from spatialpp.distributions.hurdle import Hurdle
-from spatialpp.distributions.positive_laws import POSITIVE_LAWS
+from spatialpp.distributions.hurdle import POSITIVE_LAWS, Hurdle
 from spatialpp.errors import (
     DataError,
     OptionError,
@@ -27,6 +25,7 @@ from spatialpp.margins.checks import check_forecasts, check_power, check_wet
 from spatialpp.margins.regression.logistic_fit import fit_logistic
 from spatialpp.margins.regression.predictors import line_variables, settle_covariates
 from spatialpp.margins.regression.solver import Design, Regression, Term, exponential, levelling_off
+from spatialpp.newton import Derivatives
 
 LEAST_SHAPE = -0.5
 """Of the tail. Below it, the likelihood's maximum is not regular."""

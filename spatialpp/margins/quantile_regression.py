@@ -12,7 +12,7 @@ from spatialpp.contract import parameter
 from spatialpp.data.cases import Cases
 from spatialpp.data.covariates import Covariates
 from spatialpp.distributions import Distribution
-from spatialpp.distributions.completed_rain import CompletedRain
+from spatialpp.distributions.quantiles import CompletedRain
 from spatialpp.kernels.check_loss import interior_point
 from spatialpp.margins.regression.linear_quantiles import QuantileMethod
 from spatialpp.margins.regression.logistic_fit import fit_logistic

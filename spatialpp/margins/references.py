@@ -12,7 +12,8 @@ from spatialpp.contract.runs import Runs
 from spatialpp.data.cases import Cases
 from spatialpp.distributions import Distribution, Normal
 from spatialpp.distributions.members import Ensemble
-from spatialpp.margins.checks import check_enough, corrected, error_size, fit_line, fit_member_lines
+from spatialpp.margins.bias import corrected, fit_line, fit_member_lines
+from spatialpp.margins.checks import check_enough, error_size
 
 
 @dataclass(frozen=True, kw_only=True)

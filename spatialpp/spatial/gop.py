@@ -12,7 +12,8 @@ from spatialpp.data.cases import Cases
 from spatialpp.dependence.gaussian import Gaussian, ModelField
 from spatialpp.distributions import Distribution, Normal
 from spatialpp.errors import DataError, OptionError, listing, suggestion
-from spatialpp.margins.checks import corrected, error_size, fit_line
+from spatialpp.margins.bias import corrected, fit_line
+from spatialpp.margins.checks import error_size
 from spatialpp.spatial.geostatistical import OneField
 from spatialpp.variogram.semivariance import ErrorFields
 

@@ -17,8 +17,8 @@ from spatialpp.distributions.members import Members, NormalMixture
 from spatialpp.errors import check_flag
 from spatialpp.fields.sampling import Fill, Sampling
 from spatialpp.fields.streams import Stream
-from spatialpp.margins import BMA
-from spatialpp.margins import checks as bias
+from spatialpp.margins import BMA, bias
+from spatialpp.margins.checks import error_size
 from spatialpp.spatial.geostatistical import Geostatistical
 from spatialpp.variogram import CovarianceModel
 
@@ -142,7 +142,7 @@ class Noise(Geostatistical):
         """Fit the covariance of each member's residuals, as GOP would."""
         corrected = bias.corrected(bias.fit_member_lines(cases), cases.ensemble)
         residuals = cases.observation[:, None] - corrected
-        bias.error_size(residuals, cases.observation)
+        error_size(residuals, cases.observation)
         return xr.Dataset(self._estimate_covariance(cases, residuals))
 
     def distribution(self, parameters: xr.Dataset, cases: Cases) -> NormalMixture:

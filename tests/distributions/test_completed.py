@@ -6,8 +6,7 @@ from scipy import special, stats
 
 from spatialpp.distributions import Normal
 from spatialpp.distributions.censored import Censored
-from spatialpp.distributions.completed import through
-from spatialpp.distributions.completed_rain import CompletedRain
+from spatialpp.distributions.quantiles import CompletedRain, through
 
 LEVELS = (0.25, 0.5, 0.75, 0.9, 0.99)
 

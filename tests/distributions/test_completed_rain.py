@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from spatialpp.distributions.completed_rain import CompletedRain
+from spatialpp.distributions.quantiles import CompletedRain
 
 LEVELS = (0.25, 0.5, 0.75, 0.9)
 

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 import xarray as xr
 
 import spatialpp as spp
-from spatialpp.distributions.completed import through
+from spatialpp.distributions.quantiles import through
 
 AS_IN_R = {"covariates": ["mean_amount", "probability(0)"], "power": 1 / 3}
 # By level and censoring: the coefficients and the mean check loss of the cube root.

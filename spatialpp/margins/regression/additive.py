@@ -15,9 +15,8 @@ from scipy.spatial.distance import cdist
 
 from spatialpp import newton
 from spatialpp.data.cases import Cases
-from spatialpp.distributions.derivatives import Derivatives
 from spatialpp.margins.regression.losses import Loss
-from spatialpp.newton import Expansion
+from spatialpp.newton import Derivatives, Expansion
 
 _PRIOR_SD = 4.0
 """Of a log penalty around its usual value. It settles those that the data are indifferent to."""

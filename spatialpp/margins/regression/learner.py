@@ -8,10 +8,10 @@ import numpy as np
 from spatialpp.contract import Method, Needs
 from spatialpp.data.cases import Cases
 from spatialpp.data.covariates import check_covariates, need_forecasts, need_members, signed_power
-from spatialpp.distributions.derivatives import Derivatives
 from spatialpp.errors import OptionError
 from spatialpp.margins.checks import check_enough, check_forecasts, check_wet, error_size
 from spatialpp.margins.regression.log_scale import Latent, LatentFamily, Lines, LogScale
+from spatialpp.newton import Derivatives
 
 
 @dataclass(frozen=True, kw_only=True)

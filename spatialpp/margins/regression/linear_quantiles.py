@@ -9,7 +9,7 @@ import xarray as xr
 from spatialpp.contract import Gives, Method, Needs
 from spatialpp.data.cases import Cases
 from spatialpp.distributions import Distribution
-from spatialpp.distributions.completed import completes, through
+from spatialpp.distributions.quantiles import completes, through
 from spatialpp.errors import OptionError, check_flag, check_numbers
 from spatialpp.margins.checks import check_power, check_wet
 from spatialpp.margins.regression.predictors import (

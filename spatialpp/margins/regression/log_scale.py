@@ -8,13 +8,13 @@ from typing import Literal, get_args
 import numpy as np
 
 from spatialpp.distributions import Censored, Distribution, Normal
-from spatialpp.distributions.derivatives import Derivatives
 from spatialpp.distributions.laws import LAWS, LawName
 from spatialpp.errors import OptionError, check_choice
 from spatialpp.margins.checks import check_power
 from spatialpp.margins.regression import losses
 from spatialpp.margins.regression.losses import Objective
 from spatialpp.margins.regression.solver import Design, Regression, Response, Term, exponential
+from spatialpp.newton import Derivatives
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from spatialpp import newton
-from spatialpp.distributions.derivatives import Derivatives
 from spatialpp.margins.regression.solver import Design, Regression, Term
+from spatialpp.newton import Derivatives
 
 _INTERCEPT_SD, _SLOPE_SD = 10.0, 2.5  # of the normal prior, for standardised predictors
 

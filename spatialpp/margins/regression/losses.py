@@ -10,8 +10,8 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from spatialpp.distributions import log_normal
-from spatialpp.distributions.derivatives import Curve, Derivatives
 from spatialpp.distributions.laws import LAWS, LawName
+from spatialpp.newton import Curve, Derivatives
 
 Objective: TypeAlias = Literal["crps", "likelihood"]
 Loss: TypeAlias = Callable[..., Derivatives]

@@ -13,9 +13,9 @@ import xarray as xr
 
 from spatialpp import newton
 from spatialpp.data.cases import Cases
-from spatialpp.distributions.derivatives import Curve, Derivatives
 from spatialpp.errors import DataError
 from spatialpp.margins.regression.losses import Loss
+from spatialpp.newton import Curve, Derivatives
 
 
 @dataclass(frozen=True, eq=False)

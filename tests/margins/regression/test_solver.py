@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from spatialpp.distributions.derivatives import Derivatives
 from spatialpp.margins.emos_families import (
     LogNormalFamily,
     MeanVariance,
@@ -11,6 +10,7 @@ from spatialpp.margins.emos_families import (
     TruncatedFamily,
 )
 from spatialpp.margins.regression.solver import Regression, Term, levelling_off
+from spatialpp.newton import Derivatives
 
 FAMILIES = [
     NormalFamily(),

@@ -8,31 +8,14 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from spatialpp.distributions.base import Distribution
+from spatialpp.distributions.base import FARTHEST_SCORE, Distribution
 from spatialpp.distributions.partial import Partial
 from spatialpp.kernels.blocks import censor, follow_lines
 
 _TAIL = np.array([1.0, 2.5, 5.0, 9.0])  # the pieces of the quadrature beyond the outer scores
 _ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 
-
-def completes(levels: Sequence[float]) -> bool:
-    """Whether quantiles at these rising levels say enough about a whole distribution."""
-    return len(levels) >= 3 and levels[0] <= 0.25 and levels[-1] >= 0.75
-
-
-def through(
-    levels: tuple[float, ...], values: np.ndarray, *, power: float, censored: bool
-) -> Distribution:
-    """Return what quantiles (case, level) of a power of the quantity amount to.
-
-    They are sorted, so that they never cross (Chernozhukov and others, 2010). If `censored`, or if
-    the power is not 1, those below 0 stand for 0.
-    """
-    values, censored = np.sort(values, axis=1), censored or power != 1
-    if completes(levels):
-        return Completed(values, levels, power, censored)
-    return Partial(np.maximum(values, 0) ** (1 / power) if censored else values, levels=levels)
+_TAIL_SLOPE = 2.5  # of log odds against the normal score, at the level 0.98
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,3 +119,50 @@ class Completed(Distribution):
         follow_lines(block, *self._nodes)
         if self.censored:
             censor(block, np.ones(block.shape[1]), np.zeros(block.shape[1]), 1 / self.power)
+
+
+@dataclass(frozen=True, eq=False)
+class CompletedRain(Completed):
+    """The broken line leaves 0 where the `log_odds` (case,) of rain say, or else as soon as it may.
+
+    A quantile of 0 stays 0, one at a level below the probability of no rain becomes 0, and the
+    others and the upper tail stay as they are. If all are 0, the tail is close to that of a
+    logistic distribution with the `scale`.
+    """
+
+    by_case = ("values", "log_odds")
+    log_odds: np.ndarray
+    scale: float
+
+    def _broken_line(self) -> tuple[np.ndarray, np.ndarray]:
+        z, x = super()._broken_line()
+        top = np.searchsorted(z, special.ndtri(self.levels[-1]))
+        start = -special.ndtri(special.expit(self.log_odds))
+        start = np.clip(start, -FARTHEST_SCORE, FARTHEST_SCORE)
+        # Only fitted quantiles can hold the start back, and not those of the lower tail.
+        fitted = z[top + 1 - len(self.levels) : top + 1]
+        start = np.maximum(start, np.where(self.values <= 0, fitted, -np.inf).max(axis=1))
+        wet = (x > 0) & (z > start[:, None]) & (z[top] > start[:, None])
+        first = wet.argmax(axis=1)
+        rise = x[np.arange(len(x)), first] / np.maximum(z[first] - start, 1e-9)
+        slope = np.where(wet.any(axis=1), rise, _TAIL_SLOPE * self.scale)
+        return z, np.where(wet, x, slope[:, None] * (z - start[:, None]))
+
+
+def completes(levels: Sequence[float]) -> bool:
+    """Whether quantiles at these rising levels say enough about a whole distribution."""
+    return len(levels) >= 3 and levels[0] <= 0.25 and levels[-1] >= 0.75
+
+
+def through(
+    levels: tuple[float, ...], values: np.ndarray, *, power: float, censored: bool
+) -> Distribution:
+    """Return what quantiles (case, level) of a power of the quantity amount to.
+
+    They are sorted, so that they never cross (Chernozhukov and others, 2010). If `censored`, or if
+    the power is not 1, those below 0 stand for 0.
+    """
+    values, censored = np.sort(values, axis=1), censored or power != 1
+    if completes(levels):
+        return Completed(values, levels, power, censored)
+    return Partial(np.maximum(values, 0) ** (1 / power) if censored else values, levels=levels)
