@@ -15,7 +15,7 @@ from spatialpp.distributions import Distribution
 from spatialpp.errors import check_choice
 from spatialpp.fields import kriging
 from spatialpp.margins.checks import check_enough, error_size
-from spatialpp.margins.emos_families import FAMILIES, MeanVariance
+from spatialpp.margins.emos import FAMILIES, MeanVariance
 from spatialpp.margins.regression.losses import Objective
 
 _FARTHEST = 4.0  # robust standard deviations from the station's median
@@ -144,15 +144,15 @@ class AdaptiveEMOS(Method):
             np.stack([cases.variance, held_out.variance])[None],
             (cases.observation - slope * cases.mean)[None],
             np.ones((1, len(cases)), dtype=bool),
-            family=FAMILIES[self.family](),
+            law=FAMILIES[self.family].law(),
             non_negative=True,
         )
         error_size(model.size, cases.observation)
-        fitted, family = model.fit(self.objective)
+        fitted, law = model.fit(self.objective)
         whole, own = history.whole(), np.unique(cases.station_index)
         found = {
             "converged": parameter(fitted.converged[0], "whether the search converged"),
-            **family.parameters(),
+            **law.parameters(),
             "intercept": parameter(fitted.intercept[0], "a in the mean a + b F + g B"),
             "slope": parameter(slope, "b, of the ensemble mean F"),
             "bias_slope": parameter(fitted.slopes[0, 0], "g, of the station's bias B"),
@@ -187,7 +187,11 @@ class AdaptiveEMOS(Method):
         variance = p["variance_intercept"] + p["variance_slope"] * cases.variance
         variance += p["local_variance_slope"] * terms.variance
         variance += np.maximum(terms.doubt - p["usual_doubt"], 0)
-        return FAMILIES[self.family].kept_in(parameters).distribution(mean, np.sqrt(variance))
+        return (
+            FAMILIES[self.family]
+            .law.from_parameters(parameters)
+            .distribution(mean, np.sqrt(variance))
+        )
 
 
 def _is_number(variable: xr.Variable) -> bool:

@@ -24,7 +24,7 @@ from spatialpp.margins.checks import (
     check_wet,
     error_size,
 )
-from spatialpp.margins.emos_families import TruncatedFamily
+from spatialpp.margins.emos import TruncatedLaw
 from spatialpp.margins.regression.logistic_fit import fit_logistic
 from spatialpp.margins.regression.solver import levelling_off
 
@@ -71,7 +71,7 @@ class GammaComponents:
             found = found.assign(coefficients | {"largest_forecast": largest})
             log_chances = special.log_expit(np.where(y > 0, -1, 1) * _log_odds(found, x).T)
         else:
-            limit = TruncatedFamily.suiting(cases.observation)
+            limit = TruncatedLaw.suiting(cases.observation)
             found, calm = found.assign(limit.parameters()), limit.calm**self.power / size
         exponent = 1 if self.atom else 2
         weights, spread, reached = GammaLikelihood(

@@ -1,3 +1,5 @@
+from typing import get_args
+
 import numpy as np
 import pytest
 import scoringrules
@@ -7,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import spatialpp as spp
+from spatialpp.margins import emos
 
 NAMES = ["intercept", "slope", "variance_intercept", "variance_slope"]
 
@@ -142,3 +145,23 @@ def test_too_few_cases_are_refused(build):
         spp.EMOS().fit(planted(build, [0.3] * 3, 2, 3))
     with pytest.raises(spp.DataError, match="needs 10 training cases"):
         spp.method("local-emos").fit(planted(build, [0.3] * 3, 9, 5))
+
+
+def test_the_table_has_every_family_that_the_option_names():
+    assert tuple(emos.FAMILIES) == get_args(emos.FamilyName)
+
+
+def test_one_more_entry_in_the_table_is_a_whole_family(monkeypatch, train, today):
+    entry = emos.Family(
+        "emos-t7",
+        (-np.inf, np.inf),
+        emos.MeanVarianceModel,
+        emos.StudentLaw,
+        {"degrees_of_freedom": 7},
+    )
+    monkeypatch.setitem(emos.FAMILIES, "t7", entry)
+    added = spp.EMOS(family="t7", slopes="mean", local=True)
+    same = spp.EMOS(family="t", degrees_of_freedom=7, slopes="mean", local=True)
+    assert added.name == "emos-t7"
+    quantiles = [method.fit(train).predict(today).quantile(0.9) for method in (added, same)]
+    np.testing.assert_array_equal(*quantiles)

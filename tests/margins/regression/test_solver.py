@@ -2,23 +2,23 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from spatialpp.margins.emos_families import (
-    LogNormalFamily,
+from spatialpp.margins.emos import (
+    LogNormalLaw,
     MeanVariance,
-    NormalFamily,
-    TFamily,
-    TruncatedFamily,
+    NormalLaw,
+    StudentLaw,
+    TruncatedLaw,
 )
 from spatialpp.margins.regression.solver import Regression, Term, levelling_off
 from spatialpp.newton import Derivatives
 
-FAMILIES = [
-    NormalFamily(),
-    TFamily(4.0),
-    TruncatedFamily(calm=0.3),
-    LogNormalFamily(calm=0.3, least_mean=0.4),
+LAWS = [
+    NormalLaw(),
+    StudentLaw(4.0),
+    TruncatedLaw(calm=0.3),
+    LogNormalLaw(calm=0.3, least_mean=0.4),
 ]
-each_family = pytest.mark.parametrize("family", FAMILIES, ids=lambda f: type(f).__name__)
+each_law = pytest.mark.parametrize("law", LAWS, ids=lambda f: type(f).__name__)
 each_objective = pytest.mark.parametrize("objective", ["crps", "likelihood"])
 
 
@@ -39,18 +39,18 @@ def assert_derivatives(regression, loss, point):
         np.testing.assert_allclose(expand(point)[order + 1], slopes, atol=1e-8)
 
 
-@each_family
+@each_law
 @each_objective
-def test_gradient_and_hessian_match_finite_differences(family, objective):
-    model = MeanVariance(*columns(), np.arange(50)[None] % 4, family=family, non_negative=False)
+def test_gradient_and_hessian_match_finite_differences(law, objective):
+    model = MeanVariance(*columns(), np.arange(50)[None] % 4, law=law, non_negative=False)
     point = np.array([0.9, -0.2, 0.5, 0.7, 0.4])
-    assert_derivatives(model.regression, family.loss(objective), point)
+    assert_derivatives(model.regression, law.loss(objective), point)
 
 
-@each_family
+@each_law
 @each_objective
-def test_a_weight_counts_as_so_many_copies_of_the_case(family, objective):
-    weights, options = np.arange(50) % 4, {"family": family, "non_negative": False}
+def test_a_weight_counts_as_so_many_copies_of_the_case(law, objective):
+    weights, options = np.arange(50) % 4, {"law": law, "non_negative": False}
     copies = [np.repeat(column, weights, axis=-1) for column in columns()]
     weighted = MeanVariance(*columns(), weights[None], **options).fit(objective)[0]
     copied = MeanVariance(*copies, np.ones_like(copies[2]), **options).fit(objective)[0]
@@ -67,7 +67,7 @@ def test_a_loss_of_three_parameters_with_its_own_links_reaches_the_optimum_of_sc
     def exponential(linear):
         return (np.exp(linear),) * 3
 
-    loss = NormalFamily().loss("likelihood")
+    loss = NormalLaw().loss("likelihood")
     x, spread, y = columns(200)
     ones = np.ones_like(spread)
     terms = [
