@@ -235,7 +235,7 @@ class _Scorer:
             self._add_ranks(series, kind, level)
 
         if scoring.statistics:
-            margins = Ensemble.of(_statistics(case.fields, scoring.statistics))
+            margins = Ensemble(_statistics(case.fields, scoring.statistics))
             observed = _statistics(y[:, None], scoring.statistics)[:, 0]
             all_series = [(group, name) for name in scoring.statistics]
             pit = margins.pit(observed[None], uniform)
@@ -254,7 +254,7 @@ class _Scorer:
         values = np.full((len(names), len(paths), max(s.shape[1] for s in drawn)), np.nan)
         for k, statistics in enumerate(drawn):
             values[:, k, : statistics.shape[1]] = statistics
-        margins = Ensemble.of(values.reshape(-1, values.shape[2]))
+        margins = Ensemble(values.reshape(-1, values.shape[2]))
         observed = np.hstack([_statistics(y[path, None], names) for path in paths]).ravel()
         all_series = [("all", f"station_{name}") for name in names]
         pit = margins.pit(observed[None], uniform)

@@ -138,7 +138,7 @@ class WholeMembers(Dependence):
         """
         leaders = self.leaders(margins, fields, stream)
         used = leaders[:, None]
-        absent = margins.weights.T == 0
+        absent = margins.case_weights.T == 0
         if absent[np.unique(leaders)].any():
             uniform = np.broadcast_to(stream.generator.random((fields, 1)), (fields, len(absent.T)))
             used = np.where(absent[leaders], margins.pick(uniform), used)

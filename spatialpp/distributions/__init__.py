@@ -16,5 +16,21 @@ array([[0.5, 0.5]])
 from spatialpp.distributions.base import Distribution
 from spatialpp.distributions.censored import Censored
 from spatialpp.distributions.location_scale import Normal, StudentT
+from spatialpp.distributions.log_normal import LogNormal
+from spatialpp.distributions.members import Ensemble, NormalMixture
+from spatialpp.distributions.pool import Pool
+from spatialpp.distributions.quantiles import Quantiles
+from spatialpp.distributions.truncated import TruncatedNormal
 
-__all__ = ["Censored", "Distribution", "Normal", "StudentT"]
+__all__ = [
+    "Censored",
+    "Distribution",
+    "Ensemble",
+    "LogNormal",
+    "Normal",
+    "NormalMixture",
+    "Pool",
+    "Quantiles",
+    "StudentT",
+    "TruncatedNormal",
+]

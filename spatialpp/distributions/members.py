@@ -1,44 +1,43 @@
 """Distributions that are built around the members: an ensemble as it is, and normal mixtures."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from spatialpp.data.members import inclusive
-from spatialpp.distributions.base import Distribution
+from spatialpp.distributions.checked import Checked
 from spatialpp.distributions.location_scale import normal_log_loss
 from spatialpp.fields.streams import Stream
 from spatialpp.kernels import ensembles, mixtures
 
 
-def mixture_log_score(
-    observation: np.ndarray, centres: np.ndarray, weights: np.ndarray, scales: np.ndarray
-) -> np.ndarray:
-    """Return the negative log density of normal mixtures, whose components are the last axis."""
-    losses = normal_log_loss((observation[..., None] - centres) / scales)[0] + np.log(scales)
-    return -special.logsumexp(np.where(weights > 0, -losses, -np.inf), b=weights, axis=-1)
+class Members(Checked):
+    """A mixture with one component for each member, by default an equally likely point."""
 
-
-@dataclass(frozen=True, eq=False)
-class Members(Distribution):
-    """A mixture with one component for each member.
-
-    Attributes
-    ----------
-    members
-        The components' centres (case, member), with NaN for a missing member.
-    member_weights
-        The weights (member,) when all are present. Each case renormalises them over its own.
-    scales
-        The components' standard deviations (member,).
-    """
-
-    by_case = ("members",)
     members: np.ndarray
-    member_weights: np.ndarray
-    scales: np.ndarray
+    """The components' centres (case, member), with NaN for a missing member."""
+
+    @cached_property
+    def member_weights(self) -> np.ndarray:
+        """The weights when all members are present, (member,) or (case, member)."""
+        return np.full(self.members.shape[1], 1 / self.members.shape[1])
+
+    @cached_property
+    def scales(self) -> np.ndarray:
+        """The components' standard deviations, (member,) or (case, member)."""
+        return np.zeros(self.members.shape[1])
+
+    def _check_centres(self, name: str, column: str) -> np.ndarray:
+        centres = self._check_table(name, column)
+        suspects = np.flatnonzero(np.isnan(centres[:, 0]))  # which spares a pass over all members
+        if len(suspects) and (empty := np.isnan(centres[suspects]).all(axis=1)).any():
+            raise self._error(
+                f"{name}[{suspects[empty][0]}]",
+                f"is all NaN. A {column} may be missing, but each case needs at least one.",
+            )
+        return centres
 
     @cached_property
     def centres(self) -> np.ndarray:
@@ -46,24 +45,21 @@ class Members(Distribution):
         return np.ascontiguousarray(np.nan_to_num(self.members))
 
     @cached_property
-    def weights(self) -> np.ndarray:
-        """The weights (case, member). A case whose members all have weight 0 weighs them alike."""
-        present = ~np.isnan(self.members)
-        weights = present * self.member_weights
-        weights = np.where(weights.any(axis=1, keepdims=True), weights, present)
-        return np.ascontiguousarray(weights / weights.sum(axis=1, keepdims=True))
+    def case_weights(self) -> np.ndarray:
+        """The weights (case, member) of the members that each case has."""
+        return weights_of_present(self.members, self.member_weights)
 
     @cached_property
     def _cumulative(self) -> np.ndarray:
-        sums = np.cumsum(self.weights, axis=1)
+        sums = np.cumsum(self.case_weights, axis=1)
         return sums / sums[:, -1:]
 
     def mean(self) -> np.ndarray:
         """Return the weighted means of the members."""
-        return np.sum(self.weights * self.centres, axis=1)
+        return np.sum(self.case_weights * self.centres, axis=1)
 
     def _variance_between(self) -> np.ndarray:
-        return np.sum(self.weights * (self.centres - self.mean()[:, None]) ** 2, axis=1)
+        return np.sum(self.case_weights * (self.centres - self.mean()[:, None]) ** 2, axis=1)
 
     def pick(self, uniform: np.ndarray) -> np.ndarray:
         """Turn uniform numbers (row, case) into members that are drawn by their weights."""
@@ -73,18 +69,43 @@ class Members(Distribution):
 
     def dress(self, block: np.ndarray, picked: np.ndarray) -> None:
         """Turn standard normals into draws around the `picked` members (row, case or 1)."""
-        mixtures.dress(block, picked, self.centres, self.scales)
+        if self.scales.ndim == 1:
+            mixtures.dress(block, picked, self.centres, self.scales)
+        else:
+            chosen = np.arange(len(self.centres)), picked
+            block[:] = self.centres[chosen] + self.scales[chosen] * block
 
 
 @dataclass(frozen=True, eq=False)
 class Ensemble(Members):
-    """The empirical distribution of equally likely members."""
+    """Ensembles as they are: each case takes the value of one of its equally likely members.
 
-    @classmethod
-    def of(cls, members: np.ndarray) -> "Ensemble":
-        """Wrap members (case, member)."""
-        count = members.shape[1]
-        return cls(members, np.full(count, 1 / count), np.zeros(count))
+    The CDF and the CRPS are those of that empirical distribution, and there is no density. The
+    spread has the divisor M - 1 for M members, and quantiles interpolate between the members, of
+    which the k-th lowest stands at the level k / (M + 1).
+
+    Parameters
+    ----------
+    members
+        (case, member), in the units of the data, with NaN for a missing member. Their order says
+        nothing about dependence between cases.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spatialpp.distributions import Ensemble
+    >>> two = Ensemble([[1.0, 2.0, 6.0], [1.0, 3.0, np.nan]])
+    >>> two.mean()
+    array([3., 2.])
+    >>> two.cdf(2.0).round(3)
+    array([0.667, 0.5  ])
+    """
+
+    by_case = ("members",)
+    members: np.ndarray
+
+    def __post_init__(self) -> None:
+        self._check_centres("members", "member")
 
     @cached_property
     def _sorted(self) -> np.ndarray:
@@ -96,9 +117,13 @@ class Ensemble(Members):
 
     def _count(self, compare: np.ufunc, values: np.ndarray) -> np.ndarray:
         """Count members against values (row, case), looping over the shorter axis."""
-        if len(values) < self.members.shape[1]:
-            return np.array([compare(self.members, row[:, None]).sum(axis=1) for row in values])
-        return np.asarray(sum(compare(member, values) for member in self.members.T))
+
+        def count(rows: np.ndarray) -> np.ndarray:
+            if len(rows) < self.members.shape[1]:
+                return np.array([compare(self.members, row[:, None]).sum(axis=1) for row in rows])
+            return np.asarray(sum(compare(member, rows) for member in self.members.T))
+
+        return self._in_rows(count, values)
 
     def _order_statistic(self, rank: np.ndarray) -> np.ndarray:
         return self._sorted[np.arange(len(self._size)), np.clip(rank, 0, self._size - 1)]
@@ -128,10 +153,17 @@ class Ensemble(Members):
 
     def crps(self, observation: np.ndarray) -> np.ndarray:
         """Return the plain CRPS of the members that are present."""
+        return self._in_rows(self._crps, observation)
+
+    def _crps(self, observation: np.ndarray) -> np.ndarray:
         scores, weights = np.empty(observation.shape), np.ones(self._sorted.shape)
         for row, out in zip(observation, scores, strict=True):
             ensembles.fill_crps(self._sorted - row[:, None], weights, False, out)
         return scores
+
+    def log_score(self, observation: np.ndarray) -> np.ndarray:
+        """Return NaN for each case, since there is no density."""
+        return self._in_rows(super().log_score, observation)
 
     def pit(self, observation: np.ndarray, uniform: np.ndarray) -> np.ndarray:
         """Spread each of the M + 1 ranks over its share of (0, 1), with ties broken at random."""
@@ -149,41 +181,122 @@ class Ensemble(Members):
 
 @dataclass(frozen=True, eq=False)
 class NormalMixture(Members):
-    """Normals around the members."""
+    """Mixtures of normal distributions, as in Bayesian model averaging.
+
+    Parameters
+    ----------
+    location
+        The components' means (case, component), in the units of the data. NaN marks a missing
+        component, whose weight goes to the case's others in proportion.
+    sd
+        Their standard deviations, above 0: one number, (component,), (case, 1) or
+        (case, component).
+    weights
+        (component,) or (case, component), at least 0 and summing to 1. By default they are equal.
+
+    Examples
+    --------
+    >>> from spatialpp.distributions import NormalMixture
+    >>> two = NormalMixture([[0.0, 4.0], [1.0, 1.0]], sd=1.0, weights=[0.75, 0.25])
+    >>> two.mean()
+    array([1., 1.])
+    >>> two.std()
+    array([2., 1.])
+    """
+
+    location: np.ndarray
+    sd: np.ndarray
+    weights: np.ndarray | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        location = self._check_centres("location", "component")
+        self._check_by_column("sd", location.shape, "component")
+        self._check_positive("sd")
+        self._check_weights("weights", location.shape, "component")
+
+    @property
+    def by_case(self) -> tuple[str, ...]:  # type: ignore[override]
+        """The fields that have a row for each case."""
+        return tuple(f.name for f in fields(self) if np.ndim(getattr(self, f.name)) == 2)
+
+    @cached_property
+    def members(self) -> np.ndarray:  # type: ignore[override]
+        """`location`, as `Members` calls it."""
+        return self.location
+
+    @cached_property
+    def member_weights(self) -> np.ndarray:
+        """`weights`, as `Members` calls them."""
+        return np.asarray(self.weights)
+
+    @cached_property
+    def scales(self) -> np.ndarray:
+        """`sd`, as `Members` calls it."""
+        return self.sd
 
     def std(self) -> np.ndarray:
         """Return the root of the variance between the members plus that within them."""
-        return np.sqrt(self._variance_between() + self.weights @ self.scales**2)
+        weights, variances = self.case_weights, self.scales**2
+        within = weights @ variances if variances.ndim == 1 else np.vecdot(weights, variances)
+        return np.sqrt(self._variance_between() + within)
 
     def cdf(self, threshold: np.ndarray) -> np.ndarray:
         """Return the probabilities of a value at or below the threshold."""
-        parts = zip(self.weights.T, self.centres.T, self.scales, strict=True)
+        parts = zip(self.case_weights.T, self.centres.T, self.scales.T, strict=True)
         total = sum(w * special.ndtr((threshold - centre) / sd) for w, centre, sd in parts)
         return np.minimum(total, 1.0)
 
     def quantile(self, level: np.ndarray) -> np.ndarray:
         """Return the quantiles, by Newton's method."""
+        return self._in_rows(self._quantile, level)
+
+    def _quantile(self, level: np.ndarray) -> np.ndarray:
         block = np.ascontiguousarray(special.ndtri(level))
         self.from_normal(block)
         return block
 
     def crps(self, observation: np.ndarray) -> np.ndarray:
         """Return the CRPS in closed form."""
+        return self._in_rows(self._crps, observation)
+
+    def _crps(self, observation: np.ndarray) -> np.ndarray:
         observation = np.ascontiguousarray(observation)
         scores = np.empty_like(observation)
-        scales = np.tile(self.scales, (len(self.centres), 1))
-        mixtures.fill_crps(observation, self.centres, self.weights, scales, scores)
+        scales = np.broadcast_to(self.scales, self.centres.shape).copy()
+        mixtures.fill_crps(observation, self.centres, self.case_weights, scales, scores)
         return scores
 
     def log_score(self, observation: np.ndarray) -> np.ndarray:
         """Return the negative log densities."""
-        return mixture_log_score(observation, self.centres, self.weights, self.scales)
+        return mixture_log_score(
+            np.asarray(observation), self.centres, self.case_weights, self.scales
+        )
 
     def from_normal(self, block: np.ndarray) -> None:
         """Map standard normals to the quantiles at their levels, in place."""
-        mixtures.normal_to_mixture(block, self.centres, self.weights, self.scales)
+        scales = np.ascontiguousarray(np.atleast_2d(self.scales))
+        mixtures.normal_to_mixture(block, self.centres, self.case_weights, scales)
 
     def draw(self, block: np.ndarray, stream: Stream) -> None:
         """Draw a member and then its normal, which needs no quantile."""
         stream.fill_normal(block)
         self.dress(block, self.pick(stream.generator.random(block.shape)))
+
+
+def weights_of_present(members: np.ndarray, member_weights: np.ndarray) -> np.ndarray:
+    """Renormalise weights over the members (case, member) that are not NaN.
+
+    A case whose members all have the weight 0 weighs them alike.
+    """
+    present = ~np.isnan(members)
+    weights = present * member_weights
+    weights = np.where(weights.any(axis=1, keepdims=True), weights, present)
+    return np.ascontiguousarray(weights / weights.sum(axis=1, keepdims=True))
+
+
+def mixture_log_score(
+    observation: np.ndarray, centres: np.ndarray, weights: np.ndarray, scales: np.ndarray
+) -> np.ndarray:
+    """Return the negative log density of normal mixtures, whose components are the last axis."""
+    losses = normal_log_loss((observation[..., None] - centres) / scales)[0] + np.log(scales)
+    return -special.logsumexp(np.where(weights > 0, -losses, -np.inf), b=weights, axis=-1)

@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from spatialpp.distributions.base import FARTHEST_SCORE, Distribution
+from spatialpp.distributions.checked import Checked
 from spatialpp.distributions.location_scale import Normal
 from spatialpp.distributions.members import Ensemble
 from spatialpp.kernels.tabulated import look_up
@@ -23,84 +24,60 @@ _LARGEST_TABLE = 50_000  # cases, at 5 kB for each component
 _BISECTIONS = 64
 
 
-def stretched(part: Distribution, spread: np.ndarray) -> Distribution:
-    """Scale each case's distribution by its `spread`, about its median."""
-    if (spread == 1).all():
-        return part
-    if isinstance(part, Normal):
-        return Normal(part.location, spread * part.sd)
-    median = part.quantile(np.full((1, len(spread)), 0.5))[0]
-    if isinstance(part, Ensemble):
-        return Ensemble.of(median[:, None] + spread[:, None] * (part.members - median[:, None]))
-    return Stretched(median, spread, part)
-
-
 @dataclass(frozen=True, eq=False)
-class Stretched(Distribution):
-    """The distribution of ``median + spread * (X - median)``, where X follows `part`."""
+class Pool(Checked):
+    """Mixtures of any distributions: the CDF is the weighted mean of theirs (a linear pool).
 
-    by_case = ("median", "spread")
-    median: np.ndarray
-    spread: np.ndarray
-    part: Distribution
+    Quantiles come from bisection. The CRPS has a closed form between `Normal` parts, and comes
+    from quadrature between others. There is a log score if every part has one.
 
-    def take(self, index: np.ndarray) -> Self:
-        """Select cases."""
-        return replace(super().take(index), part=self.part.take(index))
+    Parameters
+    ----------
+    parts
+        Distributions of the same cases, which may be of different families.
+    weights
+        (part,) or (case, part), at least 0 and summing to 1. By default they are equal.
 
-    def _forth(self, value: np.ndarray) -> np.ndarray:
-        return self.median + self.spread * (value - self.median)
-
-    def _back(self, value: np.ndarray) -> np.ndarray:
-        return self.median + (value - self.median) / self.spread
-
-    def mean(self) -> np.ndarray:
-        """Return the means."""
-        return self._forth(self.part.mean())
-
-    def std(self) -> np.ndarray:
-        """Return the standard deviations."""
-        return self.spread * self.part.std()
-
-    def cdf(self, threshold: np.ndarray) -> np.ndarray:
-        """Return the probabilities of a value at or below the threshold."""
-        return self.part.cdf(self._back(threshold))
-
-    def quantile(self, level: np.ndarray) -> np.ndarray:
-        """Return the quantiles."""
-        return self._forth(self.part.quantile(level))
-
-    def crps(self, observation: np.ndarray) -> np.ndarray:
-        """Return the continuous ranked probability scores."""
-        return self.spread * self.part.crps(self._back(observation))
-
-    def log_score(self, observation: np.ndarray) -> np.ndarray:
-        """Return the negative log densities."""
-        return np.log(self.spread) + self.part.log_score(self._back(observation))
-
-    def from_normal(self, block: np.ndarray) -> None:
-        """Map standard normals to the quantiles at their levels, in place."""
-        self.part.from_normal(block)
-        block[:] = self._forth(block)
-
-
-@dataclass(frozen=True, eq=False)
-class Pool(Distribution):
-    """A mixture of `parts`, with `weights` (case, part) that sum to 1."""
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spatialpp.distributions import LogNormal, Pool, TruncatedNormal
+    >>> speed = np.array([3.0, 8.0])
+    >>> pool = Pool([TruncatedNormal(speed, 1.5), LogNormal(speed, 2.0)], weights=[0.7, 0.3])
+    >>> pool.quantile(0.9).round(2)
+    array([ 5.03, 10.09])
+    """
 
     by_case = ("weights",)
-    weights: np.ndarray
-    parts: tuple[Distribution, ...]
+    parts: Sequence[Distribution]
+    weights: np.ndarray = field(default=None, kw_only=True)  # type: ignore[arg-type]
 
-    @classmethod
-    def of(cls, parts: Sequence[Distribution], weights: np.ndarray, spread: np.ndarray) -> "Pool":
-        """Adjust the spread (case,) of the parts, and pool those that have any weight."""
-        used = [k for k, own in enumerate(weights.T) if own.any() or not len(own)]
-        return cls(weights[:, used], tuple(stretched(parts[k], spread) for k in used))
+    def __post_init__(self) -> None:
+        parts = tuple(self.parts) if isinstance(self.parts, Iterable) else ()
+        if not (parts and all(isinstance(part, Distribution) for part in parts)):
+            raise self._error(
+                "parts", "must be a list of distributions, as in [Normal(...), StudentT(...)]."
+            )
+        self._store("parts", parts)
+        lengths = {np.shape(getattr(part, name))[:1] for part in parts for name in part.by_case}
+        if len(lengths) != 1 or () in lengths:
+            counts = " and ".join(
+                str(length[0]) if length else "none" for length in sorted(lengths)
+            )
+            raise self._error(
+                "parts",
+                f"must have arrays for the same number of cases, but have {counts}. "
+                "Give each part one location for each case.",
+            )
+        shape = (*lengths.pop(), len(parts))
+        self._check_weights("weights", shape, "part")
+        self._store("weights", np.broadcast_to(self.weights, shape))
 
     def take(self, index: np.ndarray) -> Self:
         """Select cases."""
-        return replace(super().take(index), parts=tuple(part.take(index) for part in self.parts))
+        selection = super().take(index)
+        selection._store("parts", tuple(part.take(index) for part in self.parts))
+        return selection
 
     def _average(self, values: Sequence[np.ndarray]) -> np.ndarray:
         return np.asarray(sum(w * v for w, v in zip(self.weights.T, values, strict=True)))
@@ -116,6 +93,9 @@ class Pool(Distribution):
 
     def cdf(self, threshold: np.ndarray) -> np.ndarray:
         """Return the probabilities of a value at or below the threshold."""
+        return self._in_rows(self._cdf, threshold)
+
+    def _cdf(self, threshold: np.ndarray) -> np.ndarray:
         return np.minimum(self._average([part.cdf(threshold) for part in self.parts]), 1.0)
 
     def cdf_below(self, value: np.ndarray) -> np.ndarray:
@@ -124,33 +104,42 @@ class Pool(Distribution):
 
     def quantile(self, level: np.ndarray) -> np.ndarray:
         """Return the lowest values whose CDF reaches the levels, by bisection."""
-        own = np.array([_inverse_cdf(part, level) for part in self.parts])
-        low, high = own.min(axis=0), own.max(axis=0)
-        high = np.where(self.cdf(low) >= level, low, high)
+        return self._in_rows(self._quantile, level)
+
+    def _quantile(self, level: np.ndarray) -> np.ndarray:
+        of_parts = np.array([_inverse_cdf(part, level) for part in self.parts])
+        low, high = of_parts.min(axis=0), of_parts.max(axis=0)
+        high = np.where(self._cdf(low) >= level, low, high)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            reached = self.cdf(middle) >= level
+            reached = self._cdf(middle) >= level
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
         return high
 
     def crps(self, observation: np.ndarray) -> np.ndarray:
         """Return the weighted CRPS of the parts, less ``w w' distance(F, F')`` for each pair."""
+        return self._in_rows(self._crps, observation)
+
+    def _crps(self, observation: np.ndarray) -> np.ndarray:
         scores = self._average([part.crps(observation) for part in self.parts])
         return scores - np.einsum("ck,klc,cl->c", self.weights, self.distances(), self.weights) / 2
 
     def distances(self) -> np.ndarray:
         """Return the integrals of ``(F - F')^2`` between the parts, as (part, part, case)."""
         count = len(self.weights)
-        found = np.zeros((len(self.parts), len(self.parts), count))
+        distances = np.zeros((len(self.parts), len(self.parts), count))
         for start in range(0, count, _CASES_AT_ONCE):
             cases = np.arange(start, min(start + _CASES_AT_ONCE, count))
             for (k, one), (m, other) in itertools.combinations(enumerate(self.parts), 2):
                 distance = _distance(one.take(cases), other.take(cases), len(cases))
-                found[k, m, cases] = found[m, k, cases] = distance
-        return found
+                distances[k, m, cases] = distances[m, k, cases] = distance
+        return distances
 
     def log_score(self, observation: np.ndarray) -> np.ndarray:
         """Return the negative log densities, or NaN if a part has none."""
+        return self._in_rows(self._log_score, observation)
+
+    def _log_score(self, observation: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore", invalid="ignore"):
             pairs = zip(np.log(self.weights.T), self.parts, strict=True)
             return -np.logaddexp.reduce([w - part.log_score(observation) for w, part in pairs])
@@ -169,7 +158,7 @@ class Pool(Distribution):
 
     @cached_property
     def _table(self) -> tuple[np.ndarray, np.ndarray]:
-        """The exact scores and slopes at the parts' own quantiles, which find every mode."""
+        """The exact scores and slopes at the parts' quantiles, which lie dense at every mode."""
         values = _nodes(self.parts, _TABLE_SCORES, len(self.weights))
         level, below = self.cdf(values), self.cdf_below(values)
         scores, before = (special.ndtri(np.clip(p, 1e-300, 1 - 1e-16)) for p in (level, below))
@@ -180,6 +169,73 @@ class Pool(Distribution):
             slopes = [np.exp(-(z.T**2) / 2) / density.T for z in (scores, before)]
         nodes = np.stack([values.T, before.T, *slopes], axis=-1)
         return np.ascontiguousarray(np.maximum.accumulate(scores).T), np.ascontiguousarray(nodes)
+
+
+def spread_adjusted(parts: Sequence[Distribution], weights: np.ndarray, spread: np.ndarray) -> Pool:
+    """Adjust the spread (case,) of the parts, and pool those that have any weight (case, part)."""
+    used = [k for k, column in enumerate(weights.T) if column.any() or not len(column)]
+    return Pool([_stretched(parts[k], spread) for k in used], weights=weights[:, used])
+
+
+def _stretched(part: Distribution, spread: np.ndarray) -> Distribution:
+    """Scale each case's distribution by its `spread`, about its median."""
+    if (spread == 1).all():
+        return part
+    if isinstance(part, Normal):
+        return Normal(part.location, spread * part.sd)
+    median = part.quantile(np.full((1, len(spread)), 0.5))[0]
+    if isinstance(part, Ensemble):
+        return Ensemble(median[:, None] + spread[:, None] * (part.members - median[:, None]))
+    return Stretched(median, spread, part)
+
+
+@dataclass(frozen=True, eq=False)
+class Stretched(Distribution):
+    """The distribution of ``median + spread * (X - median)``, where X follows `part`."""
+
+    by_case = ("median", "spread")
+    median: np.ndarray
+    spread: np.ndarray
+    part: Distribution
+
+    def take(self, index: np.ndarray) -> Self:
+        """Select cases."""
+        return replace(super().take(index), part=self.part.take(index))
+
+    def _stretch(self, value: np.ndarray) -> np.ndarray:
+        return self.median + self.spread * (value - self.median)
+
+    def _unstretch(self, value: np.ndarray) -> np.ndarray:
+        return self.median + (value - self.median) / self.spread
+
+    def mean(self) -> np.ndarray:
+        """Return the means."""
+        return self._stretch(self.part.mean())
+
+    def std(self) -> np.ndarray:
+        """Return the standard deviations."""
+        return self.spread * self.part.std()
+
+    def cdf(self, threshold: np.ndarray) -> np.ndarray:
+        """Return the probabilities of a value at or below the threshold."""
+        return self.part.cdf(self._unstretch(threshold))
+
+    def quantile(self, level: np.ndarray) -> np.ndarray:
+        """Return the quantiles."""
+        return self._stretch(self.part.quantile(level))
+
+    def crps(self, observation: np.ndarray) -> np.ndarray:
+        """Return the continuous ranked probability scores."""
+        return self.spread * self.part.crps(self._unstretch(observation))
+
+    def log_score(self, observation: np.ndarray) -> np.ndarray:
+        """Return the negative log densities."""
+        return np.log(self.spread) + self.part.log_score(self._unstretch(observation))
+
+    def from_normal(self, block: np.ndarray) -> None:
+        """Map standard normals to the quantiles at their levels, in place."""
+        self.part.from_normal(block)
+        block[:] = self._stretch(block)
 
 
 def _variance(part: Distribution) -> np.ndarray:
@@ -197,14 +253,14 @@ def _inverse_cdf(part: Distribution, level: np.ndarray) -> np.ndarray:
 
 def _nodes(parts: Sequence[Distribution], scores: np.ndarray, count: int) -> np.ndarray:
     """Return sorted values (node, case), between which the CDF of every part is smooth."""
-    found = []
+    by_part = []
     for part in parts:
         values = np.repeat(scores[:, None], count, axis=1)
         part.from_normal(values)
         if isinstance(part, Ensemble):
             values = np.vstack([values[0], np.fmax(part.members.T, values[0])])
-        found.append(values)
-    return np.sort(np.vstack(found), axis=0)
+        by_part.append(values)
+    return np.sort(np.vstack(by_part), axis=0)
 
 
 def _distance(one: Distribution, other: Distribution, count: int) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""A whole distribution through some quantiles."""
+"""Whole distributions through some quantiles, and for rain through its probability too."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar
 
@@ -9,7 +9,9 @@ import numpy as np
 from scipy import special
 
 from spatialpp.distributions.base import FARTHEST_SCORE, Distribution
+from spatialpp.distributions.checked import Checked
 from spatialpp.distributions.partial import Partial
+from spatialpp.errors import check_flag, check_number
 from spatialpp.kernels.blocks import censor, follow_lines
 
 _TAIL = np.array([1.0, 2.5, 5.0, 9.0])  # the pieces of the quadrature beyond the outer scores
@@ -19,23 +21,86 @@ _TAIL_SLOPE = 2.5  # of log odds against the normal score, at the level 0.98
 
 
 @dataclass(frozen=True, eq=False)
-class Completed(Distribution):
-    """A power of the quantity is a broken line in the normal score, through `values` (case, level).
+class Quantiles(Checked):
+    """Whole distributions that pass through given quantiles.
 
-    So a normal power is completed exactly. Each tail goes on as the line from the outermost
-    quantile to the one about a standard deviation inside it. The moments and the CRPS come from
-    quadrature, and are good to seven digits.
+    Between its quantiles, a case's value is linear in the normal score of the level, so those of a
+    normal distribution give that distribution exactly. Each tail goes on as the line from the
+    outermost quantile to the one about a standard deviation inside it. Equal quantiles make a point
+    mass. The moments and the CRPS come from quadrature, and are good to seven digits.
+
+    Parameters
+    ----------
+    values
+        The quantiles (case, level), in the units of the data. They must not fall along a row.
+    levels
+        Three or more, rising from 0.25 or less to 0.75 or more, and the same for all cases.
+    censored
+        Whether the quantity is an amount, such as rain. Whatever lies below 0 then stands for 0.
+    power
+        If `censored`, the `values` may be quantiles of this power of the amount, such as 0.5 for
+        the square root. As for `Censored`, every method takes and returns the amount itself.
+
+    Examples
+    --------
+    >>> from spatialpp.distributions import Quantiles
+    >>> rain = Quantiles([[0.0, 0.0, 4.0], [1.0, 3.0, 9.0]], [0.1, 0.5, 0.9], censored=True)
+    >>> rain.quantile(0.75).round(2)
+    array([2.11, 6.16])
+    >>> rain.cdf(0.0).round(3)
+    array([0.5  , 0.027])
     """
 
     by_case: ClassVar[tuple[str, ...]] = ("values",)
     values: np.ndarray
     levels: tuple[float, ...]
-    power: float
-    censored: bool
+    censored: bool = field(default=False, kw_only=True)
+    power: float = field(default=1.0, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self._check_levels()
+        self._check_values()
+        check_flag("censored", self.censored)
+        check_number("power", self.power, above=0)
+        if self.power != 1 and not self.censored:
+            raise self._error("power", "is for amounts. Add censored=True, or leave it out.")
+
+    def _check_levels(self) -> None:
+        array = self._floats("levels")
+        self._require("levels", (array > 0) & (array < 1), "between 0 and 1, such as 0.9 for 90%")
+        levels = array.tolist()
+        if array.ndim != 1 or not (array[1:] > array[:-1]).all():
+            raise self._error("levels", f"must be one row of rising numbers, not {levels}.")
+        if not completes(levels):
+            raise self._error(
+                "levels",
+                f"must be three or more, from 0.25 or less to 0.75 or more, since {levels} say too "
+                "little about a whole distribution.",
+            )
+        self._store("levels", tuple(levels))
+
+    def _check_values(self) -> None:
+        values = self._check_table("values", "level")
+        if values.shape[1] != len(self.levels):
+            raise self._error(
+                "values",
+                f"must be (case, level), with a column for each of the {len(self.levels)} levels, "
+                f"but has the shape {values.shape}.",
+            )
+        self._require("values", np.isfinite(values), "finite")
+        if (falls := values[:, 1:] < values[:, :-1]).any():
+            case, k = np.argwhere(falls)[0]
+            raise self._error(
+                f"values[{case}]",
+                f"falls from {values[case, k]:g} at the level {self.levels[k]:g} to "
+                f"{values[case, k + 1]:g} at {self.levels[k + 1]:g}. Quantiles must not cross, so "
+                "sort them with np.sort(values, axis=1).",
+            )
 
     @cached_property
     def _nodes(self) -> tuple[np.ndarray, np.ndarray]:
-        # Override the method: through super(), this would show other threads the parent's result.
+        # A subclass overrides `_broken_line`. If it called this through super(), the parent's
+        # result would be cached for a moment, and other threads could see it.
         return self._broken_line()
 
     def _broken_line(self) -> tuple[np.ndarray, np.ndarray]:
@@ -57,8 +122,9 @@ class Completed(Distribution):
         for inner in x.T[1:-1]:
             k += inner <= root
         start, slope = x[cases, k], (x[cases, k + 1] - x[cases, k]) / (z[k + 1] - z[k])
-        level = np.where(root >= start, np.inf, -np.inf)  # only a tail can be found to be level
-        score = np.where(slope > 0, z[k] + (root - start) / np.where(slope > 0, slope, 1), level)
+        # The search passes over a flat piece, unless that is a tail.
+        if_flat = np.where(root >= start, np.inf, -np.inf)
+        score = np.where(slope > 0, z[k] + (root - start) / np.where(slope > 0, slope, 1), if_flat)
         return np.where(self.censored & (value < 0), -np.inf, score), slope
 
     def _above(self, value: np.ndarray, function: Callable[..., np.ndarray]) -> np.ndarray:
@@ -96,16 +162,22 @@ class Completed(Distribution):
 
     def quantile(self, level: np.ndarray) -> np.ndarray:
         """Return the quantiles."""
-        block = special.ndtri(level * np.ones(len(self.values)))
-        self.from_normal(np.atleast_2d(block))
+        return self._in_rows(self._quantile, level)
+
+    def _quantile(self, level: np.ndarray) -> np.ndarray:
+        block = np.ascontiguousarray(special.ndtri(level))
+        self.from_normal(block)
         return block
 
     def crps(self, observation: np.ndarray) -> np.ndarray:
         """Return ``E|Y - y| - E|Y - Y'| / 2``."""
-        lowest, rows = self._lowest, np.atleast_2d(observation)
+        return self._in_rows(self._crps, observation)
+
+    def _crps(self, rows: np.ndarray) -> np.ndarray:
+        lowest = self._lowest
         half = self._above(lowest, lambda x, z: (x - lowest) * special.erf(z / np.sqrt(2)))
         excess = [self._excess(np.maximum(y, lowest)) + np.maximum(lowest - y, 0) for y in rows]
-        return observation - self.mean() + 2 * np.reshape(excess, np.shape(observation)) - half
+        return rows - self.mean() + 2 * np.reshape(excess, rows.shape) - half
 
     def log_score(self, observation: np.ndarray) -> np.ndarray:
         """Return the negative log densities, or for a censored 0 the negative log probability."""
@@ -122,12 +194,12 @@ class Completed(Distribution):
 
 
 @dataclass(frozen=True, eq=False)
-class CompletedRain(Completed):
-    """The broken line leaves 0 where the `log_odds` (case,) of rain say, or else as soon as it may.
+class RainQuantiles(Quantiles):
+    """Censored quantiles, whose line leaves 0 where the `log_odds` (case,) of rain say.
 
-    A quantile of 0 stays 0, one at a level below the probability of no rain becomes 0, and the
-    others and the upper tail stay as they are. If all are 0, the tail is close to that of a
-    logistic distribution with the `scale`.
+    If a quantile of 0 lies at a higher level than that, the line leaves 0 there. A quantile at a
+    level below the probability of no rain becomes 0, and the others and the upper tail stay as they
+    are. If all are 0, the tail is close to that of a logistic distribution with the `scale`.
     """
 
     by_case = ("values", "log_odds")
@@ -157,12 +229,12 @@ def completes(levels: Sequence[float]) -> bool:
 def through(
     levels: tuple[float, ...], values: np.ndarray, *, power: float, censored: bool
 ) -> Distribution:
-    """Return what quantiles (case, level) of a power of the quantity amount to.
+    """Return a distribution through quantiles (case, level) of a power, whole if they allow it.
 
     They are sorted, so that they never cross (Chernozhukov and others, 2010). If `censored`, or if
     the power is not 1, those below 0 stand for 0.
     """
     values, censored = np.sort(values, axis=1), censored or power != 1
     if completes(levels):
-        return Completed(values, levels, power, censored)
+        return Quantiles(values, levels, censored=censored, power=power)
     return Partial(np.maximum(values, 0) ** (1 / power) if censored else values, levels=levels)

@@ -13,7 +13,7 @@ from scipy import special
 from spatialpp.distributions.base import Distribution
 from spatialpp.distributions.location_scale import normal_log_loss
 from spatialpp.distributions.normal_tail import tail, width_of
-from spatialpp.distributions.truncated import TruncatedNormal
+from spatialpp.distributions.truncated import TruncatedNormal, truncated_log_score
 from spatialpp.distributions.vector import VectorDistribution
 from spatialpp.fields.streams import Stream
 from spatialpp.kernels import mixtures, skew_normals
@@ -84,7 +84,7 @@ class TruncatedBivariate(VectorDistribution):
         sd, lean, noise = self._factor
         wind, temperature = self.location.T
         expected = temperature + lean * (observation[0] - wind) / sd
-        scores = TruncatedNormal(wind, sd).log_score(np.broadcast_to(observation[0], wind.shape))
+        scores = truncated_log_score(np.broadcast_to(observation[0], wind.shape), wind, sd)
         scores += normal_log_loss((observation[1] - expected) / noise)[0] + np.log(noise)
         with np.errstate(divide="ignore"):
             return -special.logsumexp(np.log(self.weights.T) - scores, axis=0)

@@ -1,4 +1,4 @@
-"""Mixtures of normals. `centres` and `weights` are (case, member), and `scales` is (member,)."""
+"""Mixtures of normals. `centres` and `weights` are (case, member)."""
 
 import math
 
@@ -21,7 +21,7 @@ def _mean_absolute(mean: float, sd: float) -> float:
 def fill_crps(
     y: np.ndarray, centres: np.ndarray, weights: np.ndarray, scales: np.ndarray, out: np.ndarray
 ) -> None:
-    """Write E|X - y| - E|X - X'| / 2 for `y` (row, case). Here `scales` is by case."""
+    """Write E|X - y| - E|X - X'| / 2 for `y` (row, case). `scales` is (case, member)."""
     for case in range(len(centres)):
         mu, w, sigma = centres[case], weights[case], scales[case]
         half_spread = 0.0
@@ -49,9 +49,13 @@ def _lower_quantile(
     low, high, x, narrowest = math.inf, -math.inf, 0.0, math.inf
     for m in range(len(mu)):
         if w[m] > 0:
-            own = sign * mu[m] + scales[m] * z
-            low, high, narrowest = min(low, own), max(high, own), min(narrowest, scales[m])
-            x += w[m] * own
+            component = sign * mu[m] + scales[m] * z
+            low, high, narrowest = (
+                min(low, component),
+                max(high, component),
+                min(narrowest, scales[m]),
+            )
+            x += w[m] * component
     for _ in range(200):
         cdf, density = 0.0, 0.0
         for m in range(len(mu)):
@@ -74,14 +78,18 @@ def _lower_quantile(
 def normal_to_mixture(
     block: np.ndarray, centres: np.ndarray, weights: np.ndarray, scales: np.ndarray
 ) -> None:
-    """Replace each z of `block` (row, case) by the mixture's quantile at the level Phi(z)."""
+    """Replace each z of `block` (row, case) by the mixture's quantile at the level Phi(z).
+
+    `scales` is (case, member), or has one row for all cases.
+    """
+    stride = 1 if len(scales) > 1 else 0
     for row in range(block.shape[0]):
         for case in range(block.shape[1]):
             z = float(block[row, case])
             if math.isfinite(z):
                 sign = 1.0 if z <= 0 else -1.0
-                found = _lower_quantile(-abs(z), sign, centres[case], weights[case], scales)
-                block[row, case] = sign * found
+                mu, w, sigma = centres[case], weights[case], scales[case * stride]
+                block[row, case] = sign * _lower_quantile(-abs(z), sign, mu, w, sigma)
 
 
 @kernel
@@ -100,7 +108,10 @@ def pick_members(uniform: np.ndarray, cumulative: np.ndarray, out: np.ndarray) -
 
 @kernel
 def dress(block: np.ndarray, picked: np.ndarray, centres: np.ndarray, scales: np.ndarray) -> None:
-    """Scale and shift each z of `block` to its `picked` member. One column there serves all."""
+    """Scale and shift each z of `block` to its `picked` member. One column there serves all.
+
+    `scales` is (member,).
+    """
     stride = 1 if picked.shape[1] > 1 else 0
     for row in range(block.shape[0]):
         for case in range(block.shape[1]):

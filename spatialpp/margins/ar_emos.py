@@ -216,7 +216,7 @@ class AREnsemble(AREMOS):
         return WholeMembers()
 
     def _around(self, members: np.ndarray, variance: np.ndarray) -> Distribution:
-        return Ensemble.of(members)
+        return Ensemble(members)
 
 
 def corrected_ensemble(fit: Fit, data: xr.Dataset) -> xr.DataArray:

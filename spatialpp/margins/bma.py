@@ -13,7 +13,7 @@ from spatialpp.contract import Method, Needs, parameter
 from spatialpp.data.cases import Cases
 from spatialpp.distributions import Distribution
 from spatialpp.distributions.gamma_mixture import GammaMixture, GammaSpeed
-from spatialpp.distributions.members import Ensemble, NormalMixture
+from spatialpp.distributions.members import NormalMixture, weights_of_present
 from spatialpp.errors import DataError, OptionError, check_choice, check_flag
 from spatialpp.margins.bias import corrected, fit_member_lines, line
 from spatialpp.margins.bma_em import GammaLikelihood, MixtureLikelihood
@@ -102,13 +102,14 @@ class GammaComponents:
 
     def distribution(self, parameters: xr.Dataset, cases: Cases) -> GammaMixture:
         """Put a component at each member that is present and has any weight."""
-        members = Ensemble(cases.ensemble, parameters.weight.values, np.zeros(0))  # renormalises
-        weights, x = members.weights, members.centres**self.power
+        weights = weights_of_present(cases.ensemble, parameters.weight.values)
+        members = np.ascontiguousarray(np.nan_to_num(cases.ensemble))
+        x = members**self.power
         c, d = (float(parameters.variables[name]) for name in self.spread)
         means, dry = _means(parameters, x), np.zeros(len(cases))
         if self.atom:
             # A slope learnt on drizzle would, once cubed, turn a storm into an absurd amount.
-            variances = c + d * np.minimum(members.centres, float(parameters.largest_forecast))
+            variances = c + d * np.minimum(members, float(parameters.largest_forecast))
             log_odds = _log_odds(parameters, x)
             dry = np.vecdot(weights, special.expit(log_odds))
             weights = weights * special.expit(-log_odds)
@@ -242,7 +243,10 @@ class BMA(Method):
         weights, sd, converged = MixtureLikelihood(errors / size, cases.membership).maximise()
         sd *= size
         if self.refine:
-            sd *= _least_crps(lambda factor: _mixture(centres, weights, sd * factor), observation)
+            sd *= _least_crps(
+                lambda factor: NormalMixture(centres, np.array(sd * factor), weights=weights),
+                observation,
+            )
         return lines.assign(
             weight=parameter(weights, "weight of the member's component", "member"),
             sd=parameter(sd, "standard deviation of every component"),
@@ -266,11 +270,7 @@ class BMA(Method):
             check_forecasts(cases, self.name)
             return self._gammas.distribution(parameters, cases)
         centres = corrected(parameters, cases.ensemble)
-        return _mixture(centres, parameters.weight.values, float(parameters.sd))
-
-
-def _mixture(centres: np.ndarray, weights: np.ndarray, sd: float) -> NormalMixture:
-    return NormalMixture(centres, weights, np.full(len(weights), sd))
+        return NormalMixture(centres, parameters.sd.values, weights=parameters.weight.values)
 
 
 def _least_crps(widened: Callable[[float], Distribution], observation: np.ndarray) -> float:

@@ -12,7 +12,7 @@ from spatialpp.contract import parameter
 from spatialpp.data.cases import Cases
 from spatialpp.data.covariates import Covariates
 from spatialpp.distributions import Distribution
-from spatialpp.distributions.quantiles import CompletedRain
+from spatialpp.distributions.quantiles import RainQuantiles
 from spatialpp.kernels.check_loss import interior_point
 from spatialpp.margins.regression.linear_quantiles import QuantileMethod
 from spatialpp.margins.regression.logistic_fit import fit_logistic
@@ -247,4 +247,6 @@ class QuantileRegression(QuantileMethod):
         # The lines alone give traces of rain too often, as those cost next to no quantile score.
         log_odds = float(parameters.rain_intercept) + x @ parameters.rain_coefficient.values
         scale = float(parameters.rain_scale)
-        return CompletedRain(np.sort(values), self.levels, self.power, True, log_odds, scale)
+        return RainQuantiles(
+            np.sort(values), self.levels, log_odds, scale, censored=True, power=self.power
+        )

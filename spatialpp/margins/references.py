@@ -41,7 +41,7 @@ class Raw(Method):
         """Wrap the members."""
         if cases.members is None:
             return Normal(cases.mean, np.sqrt(cases.variance))
-        return Ensemble.of(cases.members)
+        return Ensemble(cases.members)
 
     def dependence(self, parameters: xr.Dataset, runs: Runs) -> Dependence:
         """Keep each member's field whole."""
@@ -73,7 +73,7 @@ class BiasCorrected(Raw):
         if cases.members is None:
             sd = abs(float(parameters.slope)) * np.sqrt(cases.variance)
             return Normal(corrected(parameters, cases.mean), sd)
-        return Ensemble.of(corrected(parameters, cases.members))
+        return Ensemble(corrected(parameters, cases.members))
 
 
 @dataclass(frozen=True, kw_only=True)

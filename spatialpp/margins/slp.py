@@ -18,7 +18,7 @@ from spatialpp.contract.rolling import Piece, Refits, Rolling, Windows
 from spatialpp.data.cases import Cases
 from spatialpp.data.windows import Calendar
 from spatialpp.distributions import Distribution
-from spatialpp.distributions.pool import Pool
+from spatialpp.distributions.pool import Pool, spread_adjusted
 from spatialpp.errors import DataError, OptionError, check_count, check_number, warn
 from spatialpp.margins.ar_emos import AREMOS
 from spatialpp.margins.emos import EMOS
@@ -36,7 +36,7 @@ def tune(
     equal = np.full((len(observation), len(parts)), 1 / len(parts))
 
     def best_at(spread: float) -> tuple[float, np.ndarray]:
-        pool = Pool.of(parts, equal, np.full(len(observation), spread))
+        pool = spread_adjusted(parts, equal, np.full(len(observation), spread))
         own = np.array([part.crps(observation[None]).mean() for part in pool.parts])
         distances = pool.distances().mean(axis=-1)
         found = _best_weights(own, distances) if weights is None else weights
@@ -215,7 +215,7 @@ class SLP(Rolling):
                     )
         if not len(kept := np.flatnonzero(~np.isnan(spread))):
             return Refits()
-        pool = Pool.of([part.take(kept) for part in parts], weights[kept], spread[kept])
+        pool = spread_adjusted([part.take(kept) for part in parts], weights[kept], spread[kept])
         return Refits([(numbers[kept], pool)], unconverged=unconverged)
 
     @property
@@ -278,7 +278,7 @@ def _prefix(number: int | np.integer) -> str:
 def _pooled(parts: list[Distribution], parameters: xr.Dataset, count: int) -> Pool:
     weights = parameters.weight.values
     spread = np.full(count, float(parameters.spread))
-    return Pool.of(parts, np.tile(weights[weights > 0], (count, 1)), spread)
+    return spread_adjusted(parts, np.tile(weights[weights > 0], (count, 1)), spread)
 
 
 def _in_window(

@@ -65,7 +65,7 @@ def variogram_envelope(
     add_binned_squares(case.fields, bin_of_pair, sums)
     count = len(case.weights)
     confidence = (count - 1) / (count + 1) if confidence is None else confidence
-    band = Ensemble.of(sums).quantile(np.array([[1 - confidence], [1 + confidence]]) / 2)
+    band = Ensemble(sums).quantile(np.array([[1 - confidence], [1 + confidence]]) / 2)
     lower, upper = band / np.where(observed.pairs > 0, 2 * observed.pairs, np.nan)
     return observed.assign(lower=("bin", lower), upper=("bin", upper)).assign_attrs(
         confidence=confidence

@@ -98,7 +98,7 @@ class _WeightedFields(WholeMembers):
         return 1
 
     def leaders(self, margins: Members, fields: int, stream: Stream) -> np.ndarray:
-        in_use = margins.weights.any(axis=0)
+        in_use = margins.case_weights.any(axis=0)
         weights = margins.member_weights * in_use
         weights = weights if weights.any() else in_use
         return stream.generator.choice(weights.size, fields, p=weights / weights.sum())
@@ -149,8 +149,7 @@ class Noise(Geostatistical):
         """Return equal mixtures of normals around the raw members."""
         # A nugget of 0 leaves the member as it is. The floor only keeps the formulas defined.
         variances = np.maximum(parameters.nugget.values, 1e-18 * parameters.partial_sill.values)
-        weights = np.full(len(variances), 1 / len(variances))
-        return NormalMixture(cases.ensemble, weights, np.sqrt(variances))
+        return NormalMixture(cases.ensemble, np.sqrt(variances))
 
     def dependence(self, parameters: xr.Dataset, runs: Runs) -> Dependence:
         """Keep each member's field whole."""

@@ -24,7 +24,7 @@ CASES = {
     "normal": (Normal(2 * ONE, 3 * ONE), stats.norm(2, 3).cdf),
     "t": (StudentT(2 * ONE, 3 * ONE, 5.0), stats.t(5, 2, 3 * np.sqrt(3 / 5)).cdf),
     "mixture with a missing member": (
-        NormalMixture(np.array([[-3, nan, 4]]), np.array([0.1, 0.6, 0.3]), np.array([0.5, 1, 2])),
+        NormalMixture([[-3, nan, 4]], [0.5, 1, 2], weights=[0.1, 0.6, 0.3]),
         mixture_cdf,
     ),
 }
@@ -84,7 +84,7 @@ def test_draws_follow_the_distribution(ours, cdf):
 def test_quantile_of_any_mixture_has_its_level(seed, sd, level):
     rng = np.random.default_rng(seed)
     centres, weights = rng.normal(270, 5, (1, 6)), rng.dirichlet(np.full(6, 0.3))
-    x = NormalMixture(centres, weights, np.full(6, sd)).quantile(np.array([[level]]))
+    x = NormalMixture(centres, sd, weights=weights).quantile(np.array([[level]]))
     assert weights @ stats.norm.cdf(x, centres, sd)[0] == pytest.approx(level, rel=1e-6)
 
 
@@ -123,7 +123,7 @@ def test_a_normal_without_spread_is_a_point_mass():
 
 
 def test_ensemble_scores_only_the_members_present():
-    ensemble = Ensemble.of(np.array([[1, 3, nan]]))
+    ensemble = Ensemble(np.array([[1, 3, nan]]))
     assert ensemble.crps(np.array([[2.0]])).item() == 0.5
     assert ensemble.cdf(np.array([[1.0]])).item() == 0.5
     assert [*ensemble.mean(), *ensemble.std()] == pytest.approx([2, np.sqrt(2)])
@@ -133,7 +133,7 @@ def test_ensemble_scores_only_the_members_present():
 def test_ensemble_agrees_with_scoringrules_and_numpy(seed, size):
     rng = np.random.default_rng(seed)
     members, y = rng.normal(size=(5, size)).round(1), rng.normal(size=5)
-    ensemble, levels = Ensemble.of(members), np.array([0.01, 0.3, 0.5, 0.99])
+    ensemble, levels = Ensemble(members), np.array([0.01, 0.3, 0.5, 0.99])
     expected = scoringrules.crps_ensemble(y, members, estimator="nrg", backend="numpy")
     np.testing.assert_allclose(ensemble.crps(y[None])[0], expected, atol=1e-12)
     expected = np.quantile(members, levels, axis=1, method="weibull")
@@ -143,7 +143,7 @@ def test_ensemble_agrees_with_scoringrules_and_numpy(seed, size):
 def test_ensemble_crps_takes_memory_in_proportion_to_its_input():
     members = np.random.default_rng(0).normal(size=(10_000, 1000))
     tracemalloc.start()
-    Ensemble.of(members).crps(np.zeros((1, 10_000)))
+    Ensemble(members).crps(np.zeros((1, 10_000)))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * members.nbytes

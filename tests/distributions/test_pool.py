@@ -9,7 +9,7 @@ from scipy import integrate, special, stats
 
 from spatialpp.distributions import Normal, StudentT
 from spatialpp.distributions.members import Ensemble, NormalMixture
-from spatialpp.distributions.pool import Pool
+from spatialpp.distributions.pool import Pool, spread_adjusted
 
 MEMBERS = np.array([-1.0, 0.25, 0.25, 2.0, 3.5])
 # Each has its CDF about a median that is known, from SciPy.
@@ -18,12 +18,12 @@ PARTS = {
     "far": (Normal(np.array([9.0]), np.array([0.2])), 9, stats.norm(9, 0.2).cdf),
     "t": (StudentT(np.array([-1.0]), np.array([2.0]), 4), -1, stats.t(4, -1, 2**0.5).cdf),
     "mixture": (
-        NormalMixture(np.array([[-2.0, 2.0]]), np.array([0.5, 0.5]), np.ones(2)),
+        NormalMixture([[-2, 2]], 1),
         0,
         lambda x: (special.ndtr(x + 2) + special.ndtr(x - 2)) / 2,
     ),
     "ensemble": (
-        Ensemble.of(np.append(MEMBERS, np.nan)[None]),
+        Ensemble(np.append(MEMBERS, np.nan)[None]),
         0.25,
         lambda x: np.mean(np.asarray(x)[..., None] >= MEMBERS, axis=-1),
     ),
@@ -39,7 +39,7 @@ def pooled(names, spread):
     def cdf(x):
         return sum(w * f(m + (x - m) / spread) for w, (_, m, f) in zip(weights, parts, strict=True))
 
-    return Pool.of([part[0] for part in parts], weights[None], np.array([spread])), cdf
+    return spread_adjusted([part[0] for part in parts], weights[None], np.array([spread])), cdf
 
 
 def integral(function, at):
@@ -85,8 +85,8 @@ def test_normals_map_in_order_to_the_values_at_their_levels(names):
 
 @pytest.mark.parametrize("atom", [0.3, 3 * 0.1, 3 * 0.7, float(np.float32(0.3))])
 def test_an_atom_within_rounding_of_a_decimal_keeps_its_mass(atom):
-    parts = Ensemble.of(np.array([[atom, 5.0]])), Normal(np.array([atom]), np.ones(1))
-    pool = Pool(np.array([[0.5, 0.5]]), parts)  # the atom spans the levels 0.25 to 0.5
+    parts = Ensemble(np.array([[atom, 5.0]])), Normal(np.array([atom]), np.ones(1))
+    pool = Pool(parts)  # the atom spans the levels 0.25 to 0.5
     np.testing.assert_allclose(pool.pit(np.array([[atom]]), np.array(0.2)), 0.3)
     x = special.ndtri([[0.24], [0.26], [0.49], [0.51]])
     pool.from_normal(x)
@@ -103,6 +103,6 @@ def test_a_quantile_on_an_atom_is_the_atom():
 def test_the_crps_of_normals_is_that_of_scoringrules(mean, sd, weight, spread, y):
     means, sds, weights = np.array([[0, mean], [1, sd], [weight, 1 - weight]])
     parts = [Normal(means[[k]], sds[[k]]) for k in range(2)]
-    found = Pool.of(parts, weights[None], np.array([spread])).crps(np.array([[y]]))
+    found = spread_adjusted(parts, weights[None], np.array([spread])).crps(np.array([[y]]))
     expected = scoringrules.crps_mixnorm(y, means, spread * sds, weights, backend="numpy")
     assert found.item() == pytest.approx(expected, rel=1e-11)

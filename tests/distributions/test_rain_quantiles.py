@@ -4,13 +4,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from spatialpp.distributions.quantiles import CompletedRain
+from spatialpp.distributions.quantiles import RainQuantiles
 
 LEVELS = (0.25, 0.5, 0.75, 0.9)
 
 
 def rain(values, dry, power=1):
-    return CompletedRain(np.array([values], float), LEVELS, power, True, -special.logit([dry]), 0.5)
+    return RainQuantiles([values], LEVELS, -special.logit([dry]), 0.5, censored=True, power=power)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from spatialpp.distributions import Normal
 from spatialpp.distributions.censored import Censored
-from spatialpp.distributions.quantiles import CompletedRain, through
+from spatialpp.distributions.quantiles import RainQuantiles, through
 
 LEVELS = (0.25, 0.5, 0.75, 0.9, 0.99)
 
@@ -59,7 +59,9 @@ def test_too_few_levels_stay_what_they_are():
 
 
 def test_no_thread_sees_the_line_before_the_probability_of_rain_is_in_it(monkeypatch):
-    rain = CompletedRain(np.array([[0.5, 1, 2]]), (0.25, 0.5, 0.75), 1.0, True, np.zeros(1), 1.0)
+    rain = RainQuantiles(
+        np.array([[0.5, 1, 2]]), (0.25, 0.5, 0.75), np.zeros(1), 1.0, censored=True
+    )
     seen, expit = [], special.expit
     monkeypatch.setattr(special, "expit", lambda x: seen.append("_nodes" in vars(rain)) or expit(x))
     assert rain.cdf(np.zeros((1, 1))) == pytest.approx(0.5)
