@@ -16,7 +16,6 @@ import numpy as np
 Expansion: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Values (problem,), gradients (problem, p) and Hessians (problem, p, p)."""
 
-
 Curve: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
 """A function of one argument: its value, and its first and second derivative."""
 

@@ -12,7 +12,6 @@ from spatialpp.fields.streams import Stream
 FARTHEST_SCORE = 8.0
 """Normal scores end here, so that one gross error cannot outweigh a whole training window."""
 
-
 LOWEST_CALM_SCORE = -3.0
 """Anemometers stall far more often than a smooth density near 0 allows, so calms end here."""
 

@@ -68,13 +68,13 @@ class Censored(Distribution):
         return np.maximum(self.location + self.scale * z, 0) ** (1 / self.power)
 
     def _above(self, amount: np.ndarray, function: Callable[..., np.ndarray]) -> np.ndarray:
-        """Integrate ``function(excess over the amount, upper tail level)`` over the levels."""
+        """Integrate ``function(excess over the amount, upper tail level, cases)`` over levels."""
         total = self._law.cdf(-self._standardise(amount))
         for start in range(0, len(total), _CASES_AT_ONCE):
-            some = np.arange(start, min(start + _CASES_AT_ONCE, len(total)))
-            levels = np.clip(_NODES * total[some], 1e-300, 1 - 1e-16)
-            excess = self.take(some)._amount(-self._law.quantile(levels)) - amount[some]
-            total[some] *= _WEIGHTS @ function(excess, levels, some)
+            cases = np.arange(start, min(start + _CASES_AT_ONCE, len(total)))
+            levels = np.clip(_NODES * total[cases], 1e-300, 1 - 1e-16)
+            excess = self.take(cases)._amount(-self._law.quantile(levels)) - amount[cases]
+            total[cases] *= _WEIGHTS @ function(excess, levels, cases)
         return total
 
     def _excess(self, amount: np.ndarray) -> np.ndarray:
@@ -87,7 +87,7 @@ class Censored(Distribution):
     def std(self) -> np.ndarray:
         """Return the standard deviations."""
         mean, zero = self.mean(), np.zeros(len(self.scale))
-        wet = self._above(zero, lambda amounts, _, some: (amounts - mean[some]) ** 2)
+        wet = self._above(zero, lambda amounts, _, cases: (amounts - mean[cases]) ** 2)
         return np.sqrt(wet + self.cdf(zero) * mean**2)
 
     def cdf(self, threshold: np.ndarray) -> np.ndarray:
@@ -134,7 +134,7 @@ class Censored(Distribution):
 
 @dataclass(frozen=True, eq=False)
 class CensoredShape(Distribution):
-    """Distributions whose mass below 0 lies at 0.
+    """Amounts ``max(location + scale * Z, 0)``, where the standard variable Z has a shape.
 
     A subclass describes Z, in ``z = (value - location) / scale``. `cut` is the z of the value 0.
     """
@@ -152,7 +152,7 @@ class CensoredShape(Distribution):
     @staticmethod
     @abstractmethod
     def standard_log_loss(z: np.ndarray, dry: np.ndarray, shape: np.ndarray) -> Curve:
-        """Return minus the log of Z's density, or where `dry` of its CDF. All have one shape."""
+        """Return minus the log of Z's density, or where `dry` of its CDF. Nothing broadcasts."""
 
     @abstractmethod
     def _level(self, z: np.ndarray) -> np.ndarray:
@@ -181,16 +181,16 @@ class CensoredShape(Distribution):
 
     def crps(self, observation: np.ndarray) -> np.ndarray:
         """Return the CRPS in closed form."""
-        found = self.standard_crps(self._cut, self._standardised(observation), self.shape).value
-        return self.scale * np.maximum(found, 0) + np.maximum(-observation, 0)
+        standard = self.standard_crps(self._cut, self._standardised(observation), self.shape).value
+        return self.scale * np.maximum(standard, 0) + np.maximum(-observation, 0)
 
     def log_score(self, observation: np.ndarray) -> np.ndarray:
         """Return the negative log densities, and for an observation of 0 that of the mass there."""
         z, dry, shape = np.broadcast_arrays(
             self._standardised(observation), observation == 0, self.shape
         )
-        found = self.standard_log_loss(z, dry, shape)[0] + ~dry * np.log(self.scale)
-        return np.where(observation < 0, np.inf, found)
+        scores = self.standard_log_loss(z, dry, shape)[0] + ~dry * np.log(self.scale)
+        return np.where(observation < 0, np.inf, scores)
 
 
 @functools.cache

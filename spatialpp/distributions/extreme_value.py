@@ -24,57 +24,6 @@ _POWERS = np.arange(2.0, 18)
 _SERIES = special.zeta(_POWERS) / _POWERS
 
 
-def _off_0(shape: np.ndarray) -> np.ndarray:
-    """Stand in for a shape of 0 where it only divides an expm1 or a log1p of its own multiple."""
-    return np.where(np.abs(shape) < 1e-18, 1e-18, shape)
-
-
-def _offset(shape: np.ndarray) -> np.ndarray:
-    """Return ``(Gamma(1 - shape) - 1) / shape``, by which the mean exceeds the usual location."""
-    xi = _off_0(shape)
-    series = xi * (np.euler_gamma + xi * polyval(xi, _SERIES[:11]))
-    return np.expm1(np.where(np.abs(xi) < _NEAR_0, series, special.gammaln(1 - xi))) / xi
-
-
-def _variance(shape: np.ndarray) -> np.ndarray:
-    """Return ``(Gamma(1 - 2 shape) - Gamma(1 - shape)^2) / shape^2``, for shapes under 1/2."""
-    xi = _off_0(shape)
-    series = xi * xi * polyval(xi, _SERIES * (2**_POWERS - 2))
-    direct = special.gammaln(1 - 2 * xi) - 2 * special.gammaln(1 - xi)
-    log_ratio = np.where(np.abs(xi) < _NEAR_0, series, direct)
-    return (special.gamma(1 - xi) / xi) ** 2 * np.expm1(log_ratio)
-
-
-def _rate(x: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return t and its log, at ``x = z + offset``. Both are infinite below the support."""
-    xi = _off_0(shape)
-    with np.errstate(divide="ignore", over="ignore"):
-        log_t = -np.log1p(np.maximum(xi * x, -1)) / xi
-        return np.exp(log_t), log_t
-
-
-def _density(t: np.ndarray, log_t: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    return np.exp((1 + shape) * np.minimum(log_t, 700) - t)
-
-
-def _excess(t: np.ndarray, shape: np.ndarray, gap: np.ndarray) -> np.ndarray:
-    out = np.empty(t.shape)
-    t, shape, gap = (np.broadcast_to(v, out.shape).astype(float).ravel() for v in (t, shape, gap))
-    fill_gev_excess(t, shape, gap, out.reshape(-1))
-    return out
-
-
-@functools.cache
-def _table() -> np.ndarray:
-    """Return cubics for the Gumbel quantile ``-log(-log Phi(score))``."""
-    from scipy.interpolate import CubicHermiteSpline
-
-    score = np.arange(-_REACH, _REACH + _STEP, _STEP)
-    t = -special.log_ndtr(score)
-    slope = np.exp(t - normal_log_loss(score)[0]) / t
-    return np.ascontiguousarray(CubicHermiteSpline(score, -np.log(t), slope).c.T)
-
-
 @dataclass(frozen=True, eq=False)
 class CensoredGEV(CensoredShape):
     """GEV distributions with the mean `location` before they are censored at 0.
@@ -158,3 +107,54 @@ class CensoredGEV(CensoredShape):
         np.expm1(block, out=block)
         scale_and_shift(block, self.scale / xi, self.location - self.scale * self._centre)
         np.maximum(block, 0, out=block)
+
+
+def _off_0(shape: np.ndarray) -> np.ndarray:
+    """Stand in for a shape of 0 where it only divides an expm1 or a log1p of its own multiple."""
+    return np.where(np.abs(shape) < 1e-18, 1e-18, shape)
+
+
+def _offset(shape: np.ndarray) -> np.ndarray:
+    """Return ``(Gamma(1 - shape) - 1) / shape``, by which the mean exceeds the usual location."""
+    xi = _off_0(shape)
+    series = xi * (np.euler_gamma + xi * polyval(xi, _SERIES[:11]))
+    return np.expm1(np.where(np.abs(xi) < _NEAR_0, series, special.gammaln(1 - xi))) / xi
+
+
+def _variance(shape: np.ndarray) -> np.ndarray:
+    """Return ``(Gamma(1 - 2 shape) - Gamma(1 - shape)^2) / shape^2``, for shapes under 1/2."""
+    xi = _off_0(shape)
+    series = xi * xi * polyval(xi, _SERIES * (2**_POWERS - 2))
+    direct = special.gammaln(1 - 2 * xi) - 2 * special.gammaln(1 - xi)
+    log_ratio = np.where(np.abs(xi) < _NEAR_0, series, direct)
+    return (special.gamma(1 - xi) / xi) ** 2 * np.expm1(log_ratio)
+
+
+def _rate(x: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return t and its log, at ``x = z + offset``. Both are infinite below the support."""
+    xi = _off_0(shape)
+    with np.errstate(divide="ignore", over="ignore"):
+        log_t = -np.log1p(np.maximum(xi * x, -1)) / xi
+        return np.exp(log_t), log_t
+
+
+def _density(t: np.ndarray, log_t: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    return np.exp((1 + shape) * np.minimum(log_t, 700) - t)
+
+
+def _excess(t: np.ndarray, shape: np.ndarray, gap: np.ndarray) -> np.ndarray:
+    out = np.empty(t.shape)
+    t, shape, gap = (np.broadcast_to(v, out.shape).astype(float).ravel() for v in (t, shape, gap))
+    fill_gev_excess(t, shape, gap, out.reshape(-1))
+    return out
+
+
+@functools.cache
+def _table() -> np.ndarray:
+    """Return cubics for the Gumbel quantile ``-log(-log Phi(score))``."""
+    from scipy.interpolate import CubicHermiteSpline
+
+    score = np.arange(-_REACH, _REACH + _STEP, _STEP)
+    t = -special.log_ndtr(score)
+    slope = np.exp(t - normal_log_loss(score)[0]) / t
+    return np.ascontiguousarray(CubicHermiteSpline(score, -np.log(t), slope).c.T)

@@ -16,26 +16,6 @@ _VALUES_AT_ONCE = 2**15
 _TINY = 1e-300
 
 
-def gamma_constant(shape: np.ndarray) -> np.ndarray:
-    """Return ``g = a log(a) - a - lgamma(a)`` and its two derivatives, along a new first axis.
-
-    If X is gamma with the shape a, ``t = log(X / mean)`` has the log density
-    ``g + a (t - expm1(t))``.
-    """
-    out = np.empty((3, shape.size))
-    fill_constant(shape.ravel(), out)
-    return out.reshape(3, *shape.shape)
-
-
-def log_gamma_cdf(shape: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Return the logarithm of the standard gamma CDF at x > 0, also where the CDF underflows."""
-    level = special.gammainc(shape, x)
-    found, far = np.log(np.maximum(level, _TINY)), level < 1e-280
-    a, x = shape[far], x[far]
-    found[far] = a * np.log(x) - x - special.gammaln(a + 1) + np.log(special.hyp1f1(1, a + 1, x))
-    return found
-
-
 @dataclass(frozen=True, eq=False)
 class GammaMixture(Distribution):
     """An amount that is 0 with the probability `dry`. Otherwise its `power` is a gamma mixture.
@@ -148,7 +128,7 @@ class GammaMixture(Distribution):
     def quantile(self, level: np.ndarray) -> np.ndarray:
         """Return the quantiles, by Newton's method. They are 0 up to the level `dry`."""
         level, dry = np.broadcast_arrays(level, self.dry)
-        found = np.select([level <= dry, level >= 1], [0.0, np.inf], np.nan)
+        quantiles = np.select([level <= dry, level >= 1], [0.0, np.inf], np.nan)
         wet = (level > dry) & (level < 1)
         case, level, dry = np.nonzero(wet)[-1], level[wet], dry[wet]
         below, above = (level - dry) / (1 - dry), (1 - level) / (1 - dry)
@@ -156,31 +136,35 @@ class GammaMixture(Distribution):
         low, high = self._bounds(-math.log(below.min(initial=1e-17)))
         logs = np.empty(len(z))
         for start in range(0, len(z), _VALUES_AT_ONCE):
-            own = slice(start, start + _VALUES_AT_ONCE)
-            logs[own] = self._solve(case[own], z[own], low[case[own]], high[case[own]])
-        found[wet] = np.exp(logs)
-        return found
+            part = slice(start, start + _VALUES_AT_ONCE)
+            logs[part] = self._solve(case[part], z[part], low[case[part]], high[case[part]])
+        quantiles[wet] = np.exp(logs)
+        return quantiles
 
     def _solve(
         self, case: np.ndarray, z: np.ndarray, low: np.ndarray, high: np.ndarray
     ) -> np.ndarray:
         """Return the log amounts that have the scores z among wet amounts."""
         log = np.log(np.vecdot(self.weights[case], self.means[case])) / self.power
-        found, active, last = np.empty(len(z)), np.arange(len(z)), high - low
+        solutions, active, last_step = np.empty(len(z)), np.arange(len(z)), high - low
         for _ in range(200):
             score, slope = self._score_at(case[active], log, 0.0)
             miss = z[active] - score
             low, high = np.where(miss > 0, log, low), np.where(miss > 0, high, log)
             with np.errstate(all="ignore"):
                 step = miss / slope
-            sound = (log + step >= low) & (log + step <= high) & (np.abs(step) < 0.9 * last)
-            step = np.where(sound, step, (low + high) / 2 - log)
-            found[active] = log = log + step
-            going = ~(sound & (np.abs(miss) < 1e-8)) & (high - low > 1e-13)
-            active, log, low, high, last = (v[going] for v in (active, log, low, high, abs(step)))
+            acceptable = (
+                (log + step >= low) & (log + step <= high) & (np.abs(step) < 0.9 * last_step)
+            )
+            step = np.where(acceptable, step, (low + high) / 2 - log)
+            solutions[active] = log = log + step
+            unfinished = ~(acceptable & (np.abs(miss) < 1e-8)) & (high - low > 1e-13)
+            active, log, low, high, last_step = (
+                v[unfinished] for v in (active, log, low, high, abs(step))
+            )
             if not len(active):
                 break
-        return found
+        return solutions
 
     def from_normal(self, block: np.ndarray) -> None:
         """Map standard normals to the quantiles at their levels, in place, through a table."""
@@ -208,3 +192,23 @@ class GammaSpeed(Speed, GammaMixture):
     def _at_zero(self) -> np.ndarray:
         parts = log_gamma_cdf(self.shapes, self._rates * self.calm**self.power)
         return np.logaddexp.reduce(np.log(self.weights) + parts, axis=1) - math.log(self.calm)
+
+
+def gamma_constant(shape: np.ndarray) -> np.ndarray:
+    """Return ``g = a log(a) - a - lgamma(a)`` and its two derivatives, along a new first axis.
+
+    If X is gamma with the shape a, ``t = log(X / mean)`` has the log density
+    ``g + a (t - expm1(t))``.
+    """
+    out = np.empty((3, shape.size))
+    fill_constant(shape.ravel(), out)
+    return out.reshape(3, *shape.shape)
+
+
+def log_gamma_cdf(shape: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return the logarithm of the standard gamma CDF at x > 0, also where the CDF underflows."""
+    level = special.gammainc(shape, x)
+    logs, far = np.log(np.maximum(level, _TINY)), level < 1e-280
+    a, x = shape[far], x[far]
+    logs[far] = a * np.log(x) - x - special.gammaln(a + 1) + np.log(special.hyp1f1(1, a + 1, x))
+    return logs

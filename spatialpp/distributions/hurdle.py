@@ -28,12 +28,10 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _CASES_AT_ONCE = 1024
 _LARGEST_TABLE = 250_000  # cases
 _TINY = 1e-300
+_LOG_2PI = math.log(2 * math.pi)
 
 _Integrand = Callable[[np.ndarray, Callable[[], np.ndarray], np.ndarray], np.ndarray]
 """Takes amounts (node, case), a function that gives the chances above them, and the cases."""
-
-
-_LOG_2PI = math.log(2 * math.pi)
 
 _Function = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -99,14 +97,20 @@ class Hurdle(Distribution):
         self, amount: np.ndarray, body: Callable[..., np.ndarray], tail: Callable[..., np.ndarray]
     ) -> np.ndarray:
         """Apply one function of (t, case) in the body, and one of (root, depth, case) above."""
-        root, case = np.broadcast_arrays(np.clip(amount, _TINY, 1e150) ** self.power, self._all)
-        found, far = np.empty(root.shape), root > self.threshold[case]
-        found[~far] = body(np.log(root[~far] / self.centre[case[~far]]), case[~far])
-        found[far] = tail(root[far], self._depth(root[far], case[far]), case[far])
-        return found
+        root, case = np.broadcast_arrays(
+            np.clip(amount, _TINY, 1e150) ** self.power, self._case_numbers
+        )
+        values, in_tail = np.empty(root.shape), root > self.threshold[case]
+        values[~in_tail] = body(
+            np.log(root[~in_tail] / self.centre[case[~in_tail]]), case[~in_tail]
+        )
+        values[in_tail] = tail(
+            root[in_tail], self._depth(root[in_tail], case[in_tail]), case[in_tail]
+        )
+        return values
 
     @property
-    def _all(self) -> np.ndarray:
+    def _case_numbers(self) -> np.ndarray:
         return np.arange(len(self.wet))
 
     def cdf(self, threshold: np.ndarray) -> np.ndarray:
@@ -132,7 +136,7 @@ class Hurdle(Distribution):
 
     def quantile(self, level: np.ndarray) -> np.ndarray:
         """Return the quantiles, which are exactly 0 up to the probability of 0."""
-        level, case = np.broadcast_arrays(level, self._all)
+        level, case = np.broadcast_arrays(level, self._case_numbers)
         above, dry = 1 - level, 1 - self.wet[case]
         root = np.select([level <= dry, level >= 1], [0.0, np.inf], np.nan)
         far = (level > dry) & (above < self.tail[case])
@@ -239,10 +243,10 @@ def _panels(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _gamma_inverse(score: np.ndarray, k: np.ndarray) -> np.ndarray:
     score, k = np.broadcast_arrays(score, k)
-    found = np.full(score.shape, np.nan)
-    for own, inverse in (score < 0, special.gammaincinv), (score >= 0, special.gammainccinv):
-        found[own] = inverse(k[own], special.ndtr(-np.abs(score[own])))
-    return np.log(np.maximum(found, _TINY) / k)
+    quantiles = np.full(score.shape, np.nan)
+    for side, inverse in (score < 0, special.gammaincinv), (score >= 0, special.gammainccinv):
+        quantiles[side] = inverse(k[side], special.ndtr(-np.abs(score[side])))
+    return np.log(np.maximum(quantiles, _TINY) / k)
 
 
 def _wald_tail(t: np.ndarray, k: np.ndarray, side: np.ndarray | int) -> np.ndarray:
@@ -264,12 +268,12 @@ def _wald_inverse(score: np.ndarray, k: np.ndarray) -> np.ndarray:
     side, tail = np.where(score < 0, -1, 1), special.ndtr(-np.abs(score))
     # The CDF lies between once and twice the normal one of 2 sqrt(k) sinh(t / 2).
     t = 2 * np.arcsinh(np.where(score < 0, special.ndtri(tail / 2), score) / (2 * np.sqrt(k)))
-    own = np.arange(len(t))
+    active = np.arange(len(t))
     for _ in range(60):
-        log = np.log(np.maximum(_wald_tail(t[own], k[own], side[own]), _TINY))
-        miss = log - np.log(tail[own])
-        t[own] += side[own] * miss * np.exp(log - _wald_log_density(t[own], k[own]))
-        if not len(own := own[np.abs(miss) > 1e-7]):
+        log = np.log(np.maximum(_wald_tail(t[active], k[active], side[active]), _TINY))
+        miss = log - np.log(tail[active])
+        t[active] += side[active] * miss * np.exp(log - _wald_log_density(t[active], k[active]))
+        if not len(active := active[np.abs(miss) > 1e-7]):
             break
     return t.reshape(size)
 

@@ -43,9 +43,13 @@ def _normal_log_loss_below(z: np.ndarray) -> Curve:
 
 def _normal_squares_below(z: np.ndarray) -> Curve:
     below = special.ndtr(z)
-    bend = below * np.exp(-0.5 * z * z) * math.sqrt(2 / math.pi)
+    curvature = below * np.exp(-0.5 * z * z) * math.sqrt(2 / math.pi)
     slope = below * below
-    return z * slope + bend - special.ndtr(z * math.sqrt(2)) / math.sqrt(math.pi), slope, bend
+    return (
+        z * slope + curvature - special.ndtr(z * math.sqrt(2)) / math.sqrt(math.pi),
+        slope,
+        curvature,
+    )
 
 
 def _logistic_crps(z: np.ndarray) -> Curve:
@@ -55,8 +59,8 @@ def _logistic_crps(z: np.ndarray) -> Curve:
 
 
 def _logistic_log_loss(z: np.ndarray) -> Curve:
-    value, slope, bend = _logistic_crps(z)
-    return value + 1, slope, bend
+    value, slope, curvature = _logistic_crps(z)
+    return value + 1, slope, curvature
 
 
 def _logistic_log_loss_below(z: np.ndarray) -> Curve:

@@ -19,36 +19,6 @@ from spatialpp.newton import Curve
 _SPLINE_LIMIT, _SPLINE_STEP = 9.0, 2.0**-8
 
 
-def normal_crps(z: np.ndarray) -> Curve:
-    """Return the CRPS of the standard normal, ``z (2 Phi - 1) + 2 phi - 1 / sqrt(pi)``."""
-    slope = special.erf(z * math.sqrt(0.5))
-    curvature = np.exp(-0.5 * z * z) * math.sqrt(2 / math.pi)
-    return z * slope + curvature - 1 / math.sqrt(math.pi), slope, curvature
-
-
-def normal_log_loss(z: np.ndarray) -> Curve:
-    """Return the negative log density of the standard normal."""
-    return (z * z + math.log(2 * math.pi)) / 2, z, np.ones_like(z)
-
-
-def t_crps(z: np.ndarray, df: float | np.ndarray) -> Curve:
-    """Return the CRPS of Student's t with `df` degrees of freedom and variance 1."""
-    scale = np.sqrt(1 - 2 / df)
-    t, density = z / scale, np.exp(-t_log_loss(z, df)[0])
-    slope = 2 * special.stdtr(df, t) - 1
-    half_spread = special.beta(0.5, df - 0.5) / special.beta(0.5, df / 2) ** 2
-    rest = scale * density * (df + t * t) - np.sqrt(df) * half_spread
-    return z * slope + 2 * scale / (df - 1) * rest, slope, 2 * density
-
-
-def t_log_loss(z: np.ndarray, df: float | np.ndarray) -> Curve:
-    """Return the negative log density of Student's t with variance 1."""
-    constant = special.betaln(0.5, df / 2) + np.log(df - 2) / 2
-    spread = df - 2 + z * z
-    value = constant + (df + 1) / 2 * np.log1p(z * z / (df - 2))
-    return value, (df + 1) * z / spread, (df + 1) * (df - 2 - z * z) / spread**2
-
-
 @dataclass(frozen=True, eq=False)
 class Normal(Distribution):
     """Normal distributions.
@@ -169,9 +139,34 @@ class StudentT(Distribution):
         scale_and_shift(block, self._scale, self.location)
 
 
-@functools.lru_cache(maxsize=8)
-def _normal_to_t(df: float) -> Callable[[np.ndarray], None]:
-    return from_normal_by(functools.partial(special.stdtrit, df))
+def normal_crps(z: np.ndarray) -> Curve:
+    """Return the CRPS of the standard normal, ``z (2 Phi - 1) + 2 phi - 1 / sqrt(pi)``."""
+    slope = special.erf(z * math.sqrt(0.5))
+    curvature = np.exp(-0.5 * z * z) * math.sqrt(2 / math.pi)
+    return z * slope + curvature - 1 / math.sqrt(math.pi), slope, curvature
+
+
+def normal_log_loss(z: np.ndarray) -> Curve:
+    """Return the negative log density of the standard normal."""
+    return (z * z + math.log(2 * math.pi)) / 2, z, np.ones_like(z)
+
+
+def t_crps(z: np.ndarray, df: float | np.ndarray) -> Curve:
+    """Return the CRPS of Student's t with `df` degrees of freedom and variance 1."""
+    scale = np.sqrt(1 - 2 / df)
+    t, density = z / scale, np.exp(-t_log_loss(z, df)[0])
+    slope = 2 * special.stdtr(df, t) - 1
+    half_spread = special.beta(0.5, df - 0.5) / special.beta(0.5, df / 2) ** 2
+    rest = scale * density * (df + t * t) - np.sqrt(df) * half_spread
+    return z * slope + 2 * scale / (df - 1) * rest, slope, 2 * density
+
+
+def t_log_loss(z: np.ndarray, df: float | np.ndarray) -> Curve:
+    """Return the negative log density of Student's t with variance 1."""
+    constant = special.betaln(0.5, df / 2) + np.log(df - 2) / 2
+    spread = df - 2 + z * z
+    value = constant + (df + 1) / 2 * np.log1p(z * z / (df - 2))
+    return value, (df + 1) * z / spread, (df + 1) * (df - 2 - z * z) / spread**2
 
 
 def from_normal_by(quantile: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], None]:
@@ -185,3 +180,8 @@ def from_normal_by(quantile: Callable[[np.ndarray], np.ndarray]) -> Callable[[np
     values = -np.sign(z) * quantile(special.ndtr(-np.abs(z)))
     cubics = np.ascontiguousarray(CubicSpline(z, values).c.T)
     return lambda block: apply_spline(block, -_SPLINE_LIMIT, _SPLINE_STEP, cubics)
+
+
+@functools.lru_cache(maxsize=8)
+def _normal_to_t(df: float) -> Callable[[np.ndarray], None]:
+    return from_normal_by(functools.partial(special.stdtrit, df))

@@ -49,22 +49,22 @@ def tail(x: np.ndarray) -> Tail:
 def decay(start: np.ndarray, width: np.ndarray) -> np.ndarray:
     """Return ``-log P(Z > start + width | Z > start)``, the hazard's integral over the width."""
     start, width = np.broadcast_arrays(start, width)
-    found = np.empty(start.shape)
+    integral = np.empty(start.shape)
     narrow = width * (1 + np.abs(start)) < 1e-2
     upper = ~narrow & (start > 0) & (width < np.inf)
     rest = ~(narrow | upper)
 
     a, t = start[narrow], width[narrow]  # by Gauss's rule with three points
     middle, side = a + t / 2, t * math.sqrt(0.15)
-    found[narrow] = (
+    integral[narrow] = (
         t * (8 * hazard(middle) + 5 * (hazard(middle - side) + hazard(middle + side))) / 18
     )
     a, t = start[upper], width[upper]
     with np.errstate(over="ignore"):
-        found[upper] = t * (a + t / 2) + np.log(hazard(a + t) / hazard(a))
+        integral[upper] = t * (a + t / 2) + np.log(hazard(a + t) / hazard(a))
     a, t = start[rest], width[rest]
-    found[rest] = special.log_ndtr(-a) - special.log_ndtr(-a - t)
-    return found
+    integral[rest] = special.log_ndtr(-a) - special.log_ndtr(-a - t)
+    return integral
 
 
 def width_of(start: np.ndarray, fall: np.ndarray) -> np.ndarray:

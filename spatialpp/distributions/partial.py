@@ -8,17 +8,9 @@ import numpy as np
 from spatialpp.distributions.base import Distribution
 
 
-def place_of(wanted: np.ndarray | float, known: tuple[float, ...]) -> np.ndarray:
-    """Return where each number is among the known ones, or -1. Float32's rounding is forgiven."""
-    found = np.full(np.shape(wanted), -1)
-    for place, number in enumerate(known):
-        found[np.isclose(wanted, number, rtol=1e-7, atol=0)] = place
-    return found
-
-
 @dataclass(frozen=True, eq=False)
 class Partial(Distribution):
-    """Quantiles at some `levels`, or else the CDF at some `thresholds`, as `values` (case, each).
+    """Quantiles at some `levels`, or the CDF at some `thresholds`, in the columns of `values`.
 
     Any other level or threshold gets NaN. A Forecast refuses to ask for it, or for anything else.
     """
@@ -44,3 +36,11 @@ class Partial(Distribution):
         raise TypeError("This is no whole distribution, so its method must declare Gives.only().")
 
     mean = std = crps = from_normal = _undefined
+
+
+def place_of(wanted: np.ndarray | float, known: tuple[float, ...]) -> np.ndarray:
+    """Return where each number is among the known ones, or -1. Float32's rounding is forgiven."""
+    places = np.full(np.shape(wanted), -1)
+    for place, number in enumerate(known):
+        places[np.isclose(wanted, number, rtol=1e-7, atol=0)] = place
+    return places

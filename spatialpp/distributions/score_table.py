@@ -19,7 +19,7 @@ _LAST_SCORE = 41.0
 
 @dataclass(frozen=True, eq=False)
 class ScoreTable:
-    """The arguments of `look_up_pieces`."""
+    """Each case's pieces, as `kernels.gamma_mixtures.look_up_pieces` takes them."""
 
     pieces: np.ndarray
     starts: np.ndarray
@@ -30,12 +30,14 @@ class ScoreTable:
         """Tabulate between the log amounts `low` and `high`. Up to `dry_score` the amount is 0."""
         parts, counts = [], []
         for start in range(0, len(low), _CASES_AT_ONCE):
-            own = np.arange(start, min(start + _CASES_AT_ONCE, len(low)))
-            case, ends = _halved(node, own, low[own], high[own])
-            dry, last = np.zeros((2, len(own), 5))
-            dry[:, 0], last[:, 0], last[:, 1] = dry_score[own], _LAST_SCORE, np.exp(high[own])
-            case = np.concatenate([own, case, own])
-            order = np.lexsort((np.concatenate([low[own] - 1, ends[1, 0], high[own] + 1]), case))
+            cases = np.arange(start, min(start + _CASES_AT_ONCE, len(low)))
+            case, ends = _halved(node, cases, low[cases], high[cases])
+            dry, last = np.zeros((2, len(cases), 5))
+            dry[:, 0], last[:, 0], last[:, 1] = dry_score[cases], _LAST_SCORE, np.exp(high[cases])
+            case = np.concatenate([cases, case, cases])
+            order = np.lexsort(
+                (np.concatenate([low[cases] - 1, ends[1, 0], high[cases] + 1]), case)
+            )
             parts.append(np.vstack([dry, _cubics(*ends).T, last])[order])
             counts.append(np.bincount(case - start))
         pieces, sizes = np.vstack(parts), np.concatenate(counts)
@@ -80,13 +82,13 @@ def _halved(
 
         ends = np.concatenate([[left, middle], [middle, right]], axis=-1)
         case, miss, width = (np.tile(values, 2) for values in (case, miss, width))
-        own, nearest = ends[1, 1] - ends[0, 1], np.abs(np.clip(0, ends[0, 1], ends[1, 1]))
-        # A half that has nearly all of the width has not been put to the test.
-        doubtful = (miss > _TOLERANCE) | (own > np.minimum(0.8 * width, 1))
-        again = doubtful & (own > _TOLERANCE / 10) & (nearest < 7.5)
+        half_width, nearest = ends[1, 1] - ends[0, 1], np.abs(np.clip(0, ends[0, 1], ends[1, 1]))
+        # If one half spans nearly all of the scores, the middle says little about it.
+        unverified = (miss > _TOLERANCE) | (half_width > np.minimum(0.8 * width, 1))
+        again = unverified & (half_width > _TOLERANCE / 10) & (nearest < 7.5)
         done.append((case[~again], ends[..., ~again]))
         case, ends = case[again], ends[..., again]
         if not len(case):
             break
-    cases, found = zip(*done, (case, ends), strict=True)
-    return np.concatenate(cases), np.concatenate(found, axis=-1)
+    cases, piece_ends = zip(*done, (case, ends), strict=True)
+    return np.concatenate(cases), np.concatenate(piece_ends, axis=-1)

@@ -18,42 +18,7 @@ from spatialpp.newton import Curve, Derivatives
 
 _REACH, _PER_SCORE = 8.5, 16  # of the table of quantiles, in the normal score
 _LOG_SHAPES, _PER_LOG_SHAPE = (-9, 12), 8
-_MARGIN = 14  # nodes beyond those, over which the spline forgets its edge
-
-
-def _log_height(z: np.ndarray, k: np.ndarray) -> np.ndarray:
-    """Return the log of z times the density."""
-    once = 1 / np.maximum(k, 30)
-    stirling = once * (1 / 12 - once * once * (1 / 360 - once * once / 1260))
-    log_k = np.log(k)
-    at_1 = np.where(
-        k > 30, (log_k - math.log(2 * math.pi)) / 2 - stirling, k * (log_k - 1) - special.gammaln(k)
-    )
-    with np.errstate(divide="ignore"):
-        return at_1 + k * (np.log(z) - (z - 1))
-
-
-def _log_quantile(score: np.ndarray, k: np.ndarray) -> np.ndarray:
-    """Return the log of the quantile at a normal score, also where the quantile underflows."""
-    score, k = np.broadcast_arrays(score, k)
-    found = (special.log_ndtr(score) + special.gammaln(k + 1)) / k  # the limit towards 0
-    for side, inverse in (score < 0, special.gammaincinv), (score >= 0, special.gammainccinv):
-        own = side & (found > -36)
-        found[own] = np.log(inverse(k[own], special.ndtr(-np.abs(score[own]))))
-    return found - np.log(k)
-
-
-@functools.cache
-def _table() -> np.ndarray:
-    """Return the spline of `_log_quantile` over (log k, score), which serves every forecast."""
-    from scipy import ndimage
-
-    first, last = (end * _PER_LOG_SHAPE for end in _LOG_SHAPES)
-    k = np.exp(np.arange(first - _MARGIN, last + _MARGIN + 1) / _PER_LOG_SHAPE)
-    reach = _REACH * _PER_SCORE + _MARGIN
-    return ndimage.spline_filter(
-        _log_quantile(np.arange(-reach, reach + 1) / _PER_SCORE, k[:, None])
-    )
+_MARGIN = 14  # nodes beyond those, over which the effect of the spline's edge dies out
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +48,11 @@ class CensoredGamma(CensoredShape):
         """Return minus the log of Z's density, or where `dry` of its CDF."""
         with np.errstate(divide="ignore", invalid="ignore"):
             height = _log_height(z, shape)
-            value, slope, bend = np.log(z) - height, shape - (shape - 1) / z, (shape - 1) / (z * z)
+            value, slope, curvature = (
+                np.log(z) - height,
+                shape - (shape - 1) / z,
+                (shape - 1) / (z * z),
+            )
             z, k, height = z[dry], shape[dry], height[dry]
             mass = np.log(special.gammainc(k, k * z))
             far = mass < -600  # where it underflows, Kummer's function gives the log
@@ -91,8 +60,8 @@ class CensoredGamma(CensoredShape):
                 special.hyp1f1(1, k[far] + 1, (k * z)[far])
             )
             ratio = np.exp(height - mass) / z
-            value[dry], slope[dry], bend[dry] = -mass, -ratio, ratio * (ratio + slope[dry])
-        return value, slope, bend
+            value[dry], slope[dry], curvature[dry] = -mass, -ratio, ratio * (ratio + slope[dry])
+        return value, slope, curvature
 
     def _level(self, z: np.ndarray) -> np.ndarray:
         return np.minimum(special.gammainc(self.shape, self.shape * z), 1)
@@ -128,3 +97,38 @@ class CensoredGamma(CensoredShape):
         np.exp(block, out=block)
         scale_and_shift(block, self.scale, self.location)
         np.maximum(block, 0, out=block)
+
+
+def _log_height(z: np.ndarray, k: np.ndarray) -> np.ndarray:
+    """Return the log of z times the density."""
+    once = 1 / np.maximum(k, 30)
+    stirling = once * (1 / 12 - once * once * (1 / 360 - once * once / 1260))
+    log_k = np.log(k)
+    at_1 = np.where(
+        k > 30, (log_k - math.log(2 * math.pi)) / 2 - stirling, k * (log_k - 1) - special.gammaln(k)
+    )
+    with np.errstate(divide="ignore"):
+        return at_1 + k * (np.log(z) - (z - 1))
+
+
+def _log_quantile(score: np.ndarray, k: np.ndarray) -> np.ndarray:
+    """Return the log of the quantile at a normal score, also where the quantile underflows."""
+    score, k = np.broadcast_arrays(score, k)
+    logs = (special.log_ndtr(score) + special.gammaln(k + 1)) / k  # the limit towards 0
+    for side, inverse in (score < 0, special.gammaincinv), (score >= 0, special.gammainccinv):
+        exact = side & (logs > -36)
+        logs[exact] = np.log(inverse(k[exact], special.ndtr(-np.abs(score[exact]))))
+    return logs - np.log(k)
+
+
+@functools.cache
+def _table() -> np.ndarray:
+    """Return the spline of `_log_quantile` over (log k, score), which serves every forecast."""
+    from scipy import ndimage
+
+    first, last = (end * _PER_LOG_SHAPE for end in _LOG_SHAPES)
+    k = np.exp(np.arange(first - _MARGIN, last + _MARGIN + 1) / _PER_LOG_SHAPE)
+    reach = _REACH * _PER_SCORE + _MARGIN
+    return ndimage.spline_filter(
+        _log_quantile(np.arange(-reach, reach + 1) / _PER_SCORE, k[:, None])
+    )

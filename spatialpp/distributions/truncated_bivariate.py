@@ -42,7 +42,7 @@ class TruncatedBivariate(VectorDistribution):
 
     @cached_property
     def _factor(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The Cholesky factor: the wind's scale, temperature's part in it, and its own part."""
+        """The Cholesky factor: wind's scale, and temperature's parts along wind and across it."""
         wind = np.sqrt(self.scale[:, 0, 0])
         lean = self.scale[:, 0, 1] / wind
         return wind, lean, np.sqrt(self.scale[:, 1, 1] - lean * lean)
@@ -162,7 +162,9 @@ class SkewNormalMixture(Distribution):
         parts = np.stack([self.weights, self._anchor, -self.cut, constant], axis=-1)
         shape = (len(values), len(parts))
         answers = np.array(np.broadcast_to(values, shape), dtype=float, order="C")
-        arrays = (np.array(own, dtype=float, order="C") for own in (parts, self.lean, self.noise))
+        arrays = (
+            np.array(array, dtype=float, order="C") for array in (parts, self.lean, self.noise)
+        )
         skew_normals.answer(question, answers, *arrays)
         return answers
 

@@ -1,4 +1,4 @@
-"""Carry values from the stations of a fit to new places."""
+"""Universal kriging of values from the stations of a fit to new places, with their variances."""
 
 from dataclasses import replace
 
@@ -51,14 +51,15 @@ def _krige(
     wanted: Positions,
     heights: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Fit an exponential variogram to the residuals of the trend, and krige with it."""
     trend = np.polyval(np.polyfit(heights[0], values, 1), heights[0]) if heights else values.mean()
-    rest = values - trend
-    if rest.std() <= 1e-9 * np.abs(values).max():
+    residuals = values - trend
+    if residuals.std() <= 1e-9 * np.abs(values).max():
         return np.full(len(wanted), values.mean()), np.zeros(len(wanted))
-    binned = Binning(30).apply(ErrorFields(rest[None], known))
-    model = least_squares(binned, "exponential", rest.var())[0]
+    binned = Binning(30).apply(ErrorFields(residuals[None], known))
+    model = least_squares(binned, "exponential", residuals.var())[0]
     model = replace(model, nugget=max(model.nugget, _LEAST_NUGGET * model.sill))
-    return universal_kriging(model, values, known, wanted, heights, rest)
+    return universal_kriging(model, values, known, wanted, heights, residuals)
 
 
 def universal_kriging(
@@ -67,20 +68,22 @@ def universal_kriging(
     known: Positions,
     wanted: Positions,
     heights: tuple[np.ndarray, np.ndarray] | None,
-    rest: np.ndarray | None = None,
+    residuals: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Krige with an unknown mean, which is linear in the `heights` of the known and wanted places.
 
-    One field fixes a variogram only roughly. So if the `rest` about the trend is given, the
-    variances are scaled to match the errors of kriging each of its values from the others.
+    One field fixes a variogram only roughly. So if the `residuals` of the trend are given, the
+    variances are scaled to match the errors of kriging each of them from the others.
     """
-    ends = (np.ones(len(known)), np.ones(len(wanted)))
-    here, there = (np.stack([ends[k], *([heights[k]] if heights else [])]).T for k in (0, 1))
+    ones = (np.ones(len(known)), np.ones(len(wanted)))
+    known_design, wanted_design = (
+        np.stack([ones[k], *([heights[k]] if heights else [])]).T for k in (0, 1)
+    )
     factor = linalg.cholesky(model._covariance_at(known), lower=True)
     whitening = lapack.dtrtri(factor, lower=True)[0]
-    drift, white = whitening @ here, whitening @ values
-    doubt = np.linalg.inv(drift.T @ drift)
-    slopes = doubt @ drift.T @ white
+    drift, white_values = whitening @ known_design, whitening @ values
+    trend_covariance = np.linalg.inv(drift.T @ drift)
+    slopes = trend_covariance @ drift.T @ white_values
     estimate, variance = np.empty((2, len(wanted)))
     step = max(_VALUES_AT_ONCE // len(known), 1)
 
@@ -88,12 +91,14 @@ def universal_kriging(
         part = slice(piece * step, (piece + 1) * step)
         covariance = model.sill * model.correlation(wanted.take(part).distances_to(known))
         whitened = covariance @ whitening.T
-        gap = there[part] - whitened @ drift
-        estimate[part] = whitened @ white + gap @ slopes
+        gap = wanted_design[part] - whitened @ drift
+        estimate[part] = whitened @ white_values + gap @ slopes
         explained = np.einsum("ij,ij->i", whitened, whitened)
-        variance[part] = model.sill - explained + np.sum(gap @ doubt * gap, axis=1)
+        variance[part] = model.sill - explained + np.sum(gap @ trend_covariance * gap, axis=1)
 
     threads.run(solve, -(-len(wanted) // step))
-    if rest is not None:
-        variance *= np.mean((whitening.T @ (whitening @ rest)) ** 2 / np.sum(whitening**2, axis=0))
+    if residuals is not None:
+        variance *= np.mean(
+            (whitening.T @ (whitening @ residuals)) ** 2 / np.sum(whitening**2, axis=0)
+        )
     return estimate, variance

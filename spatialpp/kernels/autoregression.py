@@ -64,7 +64,7 @@ def _levinson(products: np.ndarray, count: int, a: np.ndarray, trial: np.ndarray
     # Solve the Yule-Walker equations of each order, and leave those of least AIC in `a`.
     # Returns the order, and the share of the variance that it leaves unexplained.
     # AIC is count * log(share) + 2 * order, and its exponential is compared to save the logarithm.
-    toll, penalty = math.exp(2 / count), 1.0
+    penalty_per_order, penalty = math.exp(2 / count), 1.0
     share, order, best_share, best = 1.0, 0, 1.0, 1.0
     for k in range(1, len(products)):
         rest = products[k]
@@ -77,7 +77,7 @@ def _levinson(products: np.ndarray, count: int, a: np.ndarray, trial: np.ndarray
             near, far = trial[j], trial[k - 2 - j]
             trial[j], trial[k - 2 - j] = near - partial * far, far - partial * near
         trial[k - 1] = partial
-        share, penalty = share * (1 - partial * partial), penalty * toll
+        share, penalty = share * (1 - partial * partial), penalty * penalty_per_order
         if share * penalty < best:
             order, best_share, best = k, share, share * penalty
             for j in range(k):
@@ -145,8 +145,8 @@ def fit_series(
     """
     work = np.empty((3, series.shape[1]))
     for row in range(len(series)):
-        found = _fit(series[row], least, a[row], work)
-        order[row], moments[0, row], moments[1, row], moments[2, row] = found
+        model = _fit(series[row], least, a[row], work)
+        order[row], moments[0, row], moments[1, row], moments[2, row] = model
 
 
 @kernel
@@ -166,8 +166,8 @@ def forecast_series(
     for case in range(len(wanted)):
         s, known, target = wanted[case]
         for m in range(series.shape[1]):
-            own = a[s, m, : max(order[s, m], 0)]
-            out[case, m] = _forecast(series[s, m, :known], target, mean[s, m], own, state)
+            coefficients = a[s, m, : max(order[s, m], 0)]
+            out[case, m] = _forecast(series[s, m, :known], target, mean[s, m], coefficients, state)
 
 
 @kernel

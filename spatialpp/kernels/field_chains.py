@@ -48,11 +48,11 @@ def _loss(data: Data, fields: np.ndarray, line: np.ndarray) -> float:
     y, x, starts, level, floor = data
     for s in range(len(starts) - 1):
         first, last = starts[s], starts[s + 1]
-        own = line[first:last]
-        for i in range(len(own)):
-            own[i] = fields[0, s]
+        station_line = line[first:last]
+        for i in range(len(station_line)):
+            station_line[i] = fields[0, s]
         for j in range(1, len(x)):
-            add(own, fields[j, s], x[j][first:last])
+            add(station_line, fields[j, s], x[j][first:last])
     return check_loss(y, line, line, 0.0, level, floor)
 
 
@@ -129,19 +129,19 @@ def _colour(
     b: float,
     spectrum: np.ndarray,
     h: float,
-    seen: np.ndarray,
+    from_data: np.ndarray,
     z: np.ndarray,
     c: np.ndarray,
 ) -> float:
     """Write the coordinates that lie z standard deviations from their approximate posterior mean.
 
-    The data alone suggest the coordinates `seen`. Returns the prior's energy in terms of z.
+    The data alone suggest the coordinates `from_data`. Returns the prior's energy in terms of z.
     """
     energy = (a * a + b * b) / SPREAD**2
     for i in range(1, len(c)):
         v = a * a * spectrum[i] + b * b
-        rest = v / (1 + h * v)
-        c[i] = rest * h * seen[i] + math.sqrt(rest) * z[i]
+        variance = v / (1 + h * v)
+        c[i] = variance * h * from_data[i] + math.sqrt(variance) * z[i]
         energy += c[i] ** 2 / v + math.log(1 + h * v)
     return energy / 2
 
@@ -198,12 +198,13 @@ def _reshape(
 ) -> None:
     """Move one field's sill, nugget and range by Metropolis steps, which carry the field along.
 
-    Held still, the field would pin them down. So it is its z of `_colour` that stays.
+    A fixed field would leave them hardly any room to move. So what is held fixed is the field's
+    standardised coordinates, the z of `_colour`.
     """
     (bases, spectra), (typical, h, width, _), (fields, sds, ranges) = space, guide, state
     stations, k, a, b = fields.shape[1], ranges[j], sds[j, 0], sds[j, 1]
     trial, gradient, work = fields.copy(), np.empty(fields.shape), np.zeros((5, stations))
-    c, z, seen, suggested, white = work[0], work[1], work[2], work[3], work[4]
+    c, z, from_data, suggested, white = work[0], work[1], work[2], work[3], work[4]
     _project(bases[k], fields[j], c)
     for s in range(stations):
         trial[j, s] = typical[j, s] + c[0] * bases[k, 0, 0]
@@ -211,11 +212,11 @@ def _reshape(
     _gradient(data, width, line, gradient)
     for s in range(stations):
         suggested[s] = typical[j, s] - gradient[j, s] / (scale * h[j])
-    _project(bases[k], suggested, seen)
+    _project(bases[k], suggested, from_data)
     for i in range(1, stations):
-        rest = 1 / (1 / (a * a * spectra[k, i] + b * b) + h[j])
-        z[i] = (c[i] - rest * h[j] * seen[i]) / math.sqrt(rest)
-    energy = _colour(a, b, spectra[k], h[j], seen, z, c) + _loss(data, fields, line) / scale
+        variance = 1 / (1 / (a * a * spectra[k, i] + b * b) + h[j])
+        z[i] = (c[i] - variance * h[j] * from_data[i]) / math.sqrt(variance)
+    energy = _colour(a, b, spectra[k], h[j], from_data, z, c) + _loss(data, fields, line) / scale
 
     for attempt in range(2 * MOVES):
         move, accepted = attempt % MOVES, False
@@ -223,12 +224,12 @@ def _reshape(
             move, steps[move], sds[j, 0], sds[j, 1], ranges[j], spectra, generator
         )
         if stretch > 0:
-            if new != k:  # z and `seen` are in the eigenvectors of the range k
+            if new != k:  # z and `from_data` are in the eigenvectors of the range k
                 combine(z, bases[k], white)
                 _project(bases[new], white, z)
-                _project(bases[new], suggested, seen)
+                _project(bases[new], suggested, from_data)
                 k = new
-            proposed = _colour(a, b, spectra[k], h[j], seen, z, c)
+            proposed = _colour(a, b, spectra[k], h[j], from_data, z, c)
             combine(c, bases[k], trial[j])
             proposed += _loss(data, trial, line) / scale
             accepted = proposed - energy < -math.log((1 - generator.random()) / stretch)
@@ -282,8 +283,10 @@ def run_fields(
         accepted = _leap(data, space, guide, state, scale, steps[-1], line, generator)
         steps[-1] = min(steps[-1] * math.exp(gains[sweep] * (accepted - 0.8)), 1.0)
         for j in range(count):
-            own = steps[j * MOVES : (j + 1) * MOVES]
-            _reshape(data, space, guide, state, j, scale, own, gains[sweep], line, generator)
+            field_steps = steps[j * MOVES : (j + 1) * MOVES]
+            _reshape(
+                data, space, guide, state, j, scale, field_steps, gains[sweep], line, generator
+            )
             sill, nugget, k = sds[j, 0] ** 2, sds[j, 1] ** 2, ranges[j]
             _project(bases[k], fields[j], c)
             for i in range(1, stations):

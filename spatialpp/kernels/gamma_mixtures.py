@@ -18,21 +18,23 @@ def fill_constant(shapes: np.ndarray, out: np.ndarray) -> None:
     """
     for i in range(len(shapes)):
         a = shapes[i]
-        b, product, slope, bend = a, 1.0, 0.0, 0.0
+        b, product, slope, curvature = a, 1.0, 0.0, 0.0
         while 0 < b < 10:  # Stirling's series holds from here up
             r = 1 / b
-            b, product, slope, bend = b + 1, product * b, slope + r, bend - r * r
+            b, product, slope, curvature = b + 1, product * b, slope + r, curvature - r * r
         r, log = 1 / b, math.log(b)
         s = r * r
         value = (log - math.log(2 * math.pi)) / 2
         value -= r * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s / 1188))))
         slope += r / 2 + s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s * (1 / 240 - s / 132))))
-        bend -= s / 2 + s * r * (1 / 6 - s * (1 / 30 - s * (1 / 42 - s * (1 / 30 - s * 5 / 66))))
+        curvature -= s / 2 + s * r * (
+            1 / 6 - s * (1 / 30 - s * (1 / 42 - s * (1 / 30 - s * 5 / 66)))
+        )
         if b != a:
-            own = math.log(a)
-            value += a * own - b * log + (b - a) + math.log(product)
-            slope, bend = slope + own - log, bend + 1 / a - r
-        out[0, i], out[1, i], out[2, i] = value, slope, bend
+            log_a = math.log(a)
+            value += a * log_a - b * log + (b - a) + math.log(product)
+            slope, curvature = slope + log_a - log, curvature + 1 / a - r
+        out[0, i], out[1, i], out[2, i] = value, slope, curvature
 
 
 @inlined
@@ -61,15 +63,17 @@ def look_up_pieces(
     from there. Those of a case begin at `starts` with a constant, and end with one past 40.
     """
     for case in range(block.shape[1]):
-        own, cells = pieces[starts[case] :], guide[case]
+        table, cells = pieces[starts[case] :], guide[case]
         for row in range(block.shape[0]):
             z = float(block[row, case])
             if math.isnan(z):
                 continue
             z = min(max(z, -40.0), 40.0)
             k = np.uint64(cells[_cell(z)])
-            k += np.uint64(own[k, 0] < z)  # without a branch, since one step is common
-            while own[k, 0] < z:
+            k += np.uint64(table[k, 0] < z)  # without a branch, since one step is common
+            while table[k, 0] < z:
                 k += np.uint64(1)
-            t = z - own[k, 0]
-            block[row, case] = max(own[k, 1] + t * (own[k, 2] + t * (own[k, 3] + t * own[k, 4])), 0)
+            t = z - table[k, 0]
+            block[row, case] = max(
+                table[k, 1] + t * (table[k, 2] + t * (table[k, 3] + t * table[k, 4])), 0
+            )

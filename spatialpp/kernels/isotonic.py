@@ -13,11 +13,12 @@ def rising_quantiles(
 
     Group k is ``values[ends[k - 1]:ends[k]]``, and NaN if it has no weight. The result is that of
     pooling adjacent violators, but no pool is ever sorted. The least loss so far, as a function of
-    an upper limit on the fit, is convex and piecewise linear, and a heap holds its kinks. A new
-    case adds a kink, and tilts the right end up by ``(1 - level) * weight``. Taking that much off
-    the highest kinks levels it again, and leaves the best value for the latest group on top.
+    an upper limit on the fit, is convex and piecewise linear, and a heap holds its kinks with
+    the `jumps` of its slope. A new case adds a kink, and tilts the right end up by
+    ``(1 - level) * weight``. Taking that much off the highest kinks levels it again, and leaves the
+    best value for the latest group on top.
     """
-    kinks, bends = np.empty(len(values)), np.empty(len(values))
+    kinks, jumps = np.empty(len(values)), np.empty(len(values))
     fitted = np.full(len(ends), np.nan)
     size = start = 0
     for k in range(len(ends)):
@@ -26,19 +27,19 @@ def rising_quantiles(
             if weights[i] > 0:
                 added += weights[i]
                 if size and values[i] == kinks[0]:  # as on a run of dry days
-                    bends[0] += weights[i]
+                    jumps[0] += weights[i]
                 else:
-                    _push(kinks, bends, size, values[i], weights[i])
+                    _push(kinks, jumps, size, values[i], weights[i])
                     size += 1
         start = ends[k]
         if added == 0:
             continue
         tilt = (1 - level) * added
-        while size > 1 and bends[0] <= tilt + 1e-10 * added:  # rounding must not break a draw
-            tilt -= bends[0]
+        while size > 1 and jumps[0] <= tilt + 1e-10 * added:  # rounding must not break a tie
+            tilt -= jumps[0]
             size -= 1
-            _drop_top(kinks, bends, size)
-        bends[0] -= tilt
+            _drop_top(kinks, jumps, size)
+        jumps[0] -= tilt
         fitted[k] = kinks[0]
     limit = np.inf
     for k in range(len(ends) - 1, -1, -1):
@@ -48,22 +49,22 @@ def rising_quantiles(
 
 
 @inlined
-def _push(kinks: np.ndarray, bends: np.ndarray, at: int, kink: float, bend: float) -> None:
+def _push(kinks: np.ndarray, jumps: np.ndarray, at: int, kink: float, jump: float) -> None:
     while at > 0 and kinks[(at - 1) // 2] < kink:
         parent = (at - 1) // 2
-        kinks[at], bends[at] = kinks[parent], bends[parent]
+        kinks[at], jumps[at] = kinks[parent], jumps[parent]
         at = parent
-    kinks[at], bends[at] = kink, bend
+    kinks[at], jumps[at] = kink, jump
 
 
 @inlined
-def _drop_top(kinks: np.ndarray, bends: np.ndarray, last: int) -> None:
+def _drop_top(kinks: np.ndarray, jumps: np.ndarray, last: int) -> None:
     at, child = 0, 1
     while child < last:
         if child + 1 < last and kinks[child + 1] > kinks[child]:
             child += 1
         if kinks[child] <= kinks[last]:
             break
-        kinks[at], bends[at] = kinks[child], bends[child]
+        kinks[at], jumps[at] = kinks[child], jumps[child]
         at, child = child, 2 * child + 1
-    kinks[at], bends[at] = kinks[last], bends[last]
+    kinks[at], jumps[at] = kinks[last], jumps[last]

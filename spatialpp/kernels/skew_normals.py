@@ -37,8 +37,10 @@ def _density(x: float, parts: np.ndarray, alpha: float, beta: float) -> float:
         n, d = min(a, 0.0), (x - anchor) / s
         q = (a - n + r * r * n + rho * d) / r if r > 0 else math.inf
         if q > -30:
-            kept = math.erfc(-q / math.sqrt(2)) / 2 if q < _REACH else 1.0
-            total += weight * kept * math.exp(d * rho * n + (r * r * n * n - d * d) / 2 - constant)
+            cdf_at_q = math.erfc(-q / math.sqrt(2)) / 2 if q < _REACH else 1.0
+            total += (
+                weight * cdf_at_q * math.exp(d * rho * n + (r * r * n * n - d * d) / 2 - constant)
+            )
         else:  # Phi(q) would underflow, so phi(q) joins the exponent, and Mills' ratio is a series
             v, ratio = (d + rho * (a - n)) / r, 1.0
             for odd in range(13, 0, -2):

@@ -16,7 +16,7 @@ def look_up(block: np.ndarray, scores: np.ndarray, nodes: np.ndarray) -> None:
     """
     count = scores.shape[1]
     for case in range(block.shape[1]):
-        at, own = scores[case], nodes[case]
+        node_scores, table = scores[case], nodes[case]
         for row in range(block.shape[0]):
             z = float(block[row, case])
             if math.isnan(z):
@@ -24,15 +24,15 @@ def look_up(block: np.ndarray, scores: np.ndarray, nodes: np.ndarray) -> None:
             k, size = 0, count - 1
             while size > 1:  # a search without branches, for the last node whose score is below z
                 half = size // 2
-                k += half * (at[k + half] < z)
+                k += half * (node_scores[k + half] < z)
                 size -= half
-            low, high, end = own[k, 0], own[k + 1, 0], own[k + 1, 1]
-            if z <= at[k] or z >= end:
-                block[row, case] = low if z <= at[k] else high
+            low, high, end = table[k, 0], table[k + 1, 0], table[k + 1, 1]
+            if z <= node_scores[k] or z >= end:
+                block[row, case] = low if z <= node_scores[k] else high
                 continue
-            width, rise = end - at[k], high - low
+            width, rise = end - node_scores[k], high - low
             # Slopes of at most three times the secant keep the cubic from ever falling.
-            first, last = min(own[k, 2] * width, 3 * rise), min(own[k + 1, 3] * width, 3 * rise)
-            t = (z - at[k]) / width
-            bend = (1 - t) * ((first - rise) * (1 - t) - (last - rise) * t)
-            block[row, case] = min(low + t * (rise + bend), high)
+            first, last = min(table[k, 2] * width, 3 * rise), min(table[k + 1, 3] * width, 3 * rise)
+            t = (z - node_scores[k]) / width
+            correction = (1 - t) * ((first - rise) * (1 - t) - (last - rise) * t)
+            block[row, case] = min(low + t * (rise + correction), high)

@@ -98,7 +98,7 @@ def find_earlier_neighbours(
     leaves, last = len(boxes) // 2, out.shape[1] - 1
     size = len(points) // leaves
     for row in range(len(out)):
-        i, found = start + row, out[row]
+        i, nearest = start + row, out[row]
         for k in range(last + 1):
             squares[k] = math.inf
         stack[0], depth, count = 1, 1, 0
@@ -121,9 +121,9 @@ def find_earlier_neighbours(
                     k = count
                     count += count < last
                     while k and squares[k - 1] > square:
-                        squares[k], found[k] = squares[k - 1], found[k - 1]
+                        squares[k], nearest[k] = squares[k - 1], nearest[k - 1]
                         k -= 1
-                    squares[k], found[k] = square, j
+                    squares[k], nearest[k] = square, j
 
 
 @kernel

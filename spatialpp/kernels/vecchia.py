@@ -123,8 +123,8 @@ def _krige_lanes(context: Any, lanes: Any, point: Any, neighbours: Any, weights:
             )
             return builder.fmul(spread, builder.load(builder.gep(rows, [row]), align=8))
 
-        own = term(arguments[1], builder.sub(factors.nitems, index(1)))
-        total = cgutils.alloca_once_value(builder, own)
+        error_term = term(arguments[1], builder.sub(factors.nitems, index(1)))
+        total = cgutils.alloca_once_value(builder, error_term)
         with cgutils.for_range(builder, others.nitems) as loop:
             row = builder.sext(builder.load(builder.gep(others.data, [loop.index])), index)
             builder.store(builder.fadd(builder.load(total), term(row, loop.index)), total)

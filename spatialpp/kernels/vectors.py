@@ -48,7 +48,7 @@ def add_multivariate_ranks(
         for k in range(size):
             for i in range(len(observation)):
                 pool[k + 1, i] = fields[i, ensemble * size + k]
-        own = below = ties = 0
+        observed_rank = below = ties = 0
         for a in range(size + 1):
             dominated = 0
             for b in range(size + 1):
@@ -56,9 +56,9 @@ def add_multivariate_ranks(
                 for i in range(len(observation)):
                     inside &= pool[b, i] <= pool[a, i]
                 dominated += inside
-            own = dominated if a == 0 else own
-            below += dominated < own
-            ties += dominated == own
+            observed_rank = dominated if a == 0 else observed_rank
+            below += dominated < observed_rank
+            ties += dominated == observed_rank
         # In units of 1 / (bins * (size + 1)), all ends are whole numbers.
         low, high = below * bins, (below + ties) * bins
         for rank in range(low // (size + 1), (high - 1) // (size + 1) + 1):

@@ -22,83 +22,17 @@ _FARTHEST = 4.0  # robust standard deviations from the station's median
 _VARIANCE_PRIOR_DAYS = 8.0
 _PERSISTENCE = 2.0  # days of errors that are worth one independent day
 
+_SLOPE_PRIOR_SD = 0.03  # around 1
+_CLEAR_STANDARD_ERRORS = 4.0  # a slope that lies farther from 1 widens that prior
+
 
 @dataclass(frozen=True)
-class Terms:
+class StationTerms:
     """Shrunk estimates: the bias, the error variance, and the variance of the bias's own error."""
 
     bias: np.ndarray
     variance: np.ndarray
-    doubt: np.ndarray
-
-
-def median(values: np.ndarray, axis: int | None = None) -> np.ndarray:
-    """Return the median of what is not NaN, or 0 if that is nothing."""
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        return np.nan_to_num(np.nanmedian(values, axis=axis, keepdims=True))
-
-
-def tamed(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Split errors (time, station) into each day's common error and the rest, with outliers capped.
-
-    The cap is measured from the station's median, so a large but steady bias passes whole.
-    """
-    common = median(errors - median(errors, axis=0), axis=1)
-    centre = median(errors - common, axis=0)
-    rest = errors - common - centre
-    # The medians themselves leave entries that are 0 but for rounding. They say nothing of size.
-    informative = np.abs(rest) > 1e-9 * np.nanmax(np.abs(errors))
-    size = median(np.abs(rest[informative])).item() / special.ndtri(0.75)
-    return common, centre + np.clip(rest, -_FARTHEST * size, _FARTHEST * size)
-
-
-class History:
-    """The errors (time, station) of a training window, in the order of time."""
-
-    def __init__(self, errors: np.ndarray) -> None:
-        rest = tamed(errors)[1]
-        present = ~np.isnan(rest)
-        rest = np.where(present, rest - np.nanmean(rest), 0.0)
-        parts = np.stack([present, rest, rest**2])
-        self._running = np.cumsum(np.pad(parts, ((0, 0), (1, 0), (0, 0))), axis=1)
-
-        days, sums, squares = self._running[:, -1, present.any(axis=0)]
-        self.within = float(np.sum(squares - sums**2 / days) / max(np.sum(days - 1), 1))
-        # The spread of the stations' means, less what chance alone would give them.
-        between = (np.sum(sums**2 / days) - _PERSISTENCE * self.within * len(days)) / days.sum()
-        self.between = max(float(between), self.within / 50)
-
-    def whole(self) -> Terms:
-        """Return the terms (station,) for a forecast after the window."""
-        return self._terms(*self._running[:, -1])
-
-    def held_out(self, times: np.ndarray, lead_time: np.timedelta64) -> Terms:
-        """Return terms (time, station) that know as little of each day as a forecast would.
-
-        They use the days that lie a lead time or more to one side of it. Error statistics look
-        the same in both directions of time, so it is the side that has more days. Leaving out
-        the day alone would let its neighbours speak for it, and the forecasts be too narrow.
-        """
-        own = np.arange(len(times))
-        before = np.minimum(np.searchsorted(times, times - lead_time, side="right"), own)
-        after = np.maximum(np.searchsorted(times, times + lead_time), own + 1)
-        earlier, later = self._running[:, before], self._running[:, -1:] - self._running[:, after]
-        return self._terms(*np.where((before >= len(times) - after)[:, None], earlier, later))
-
-    def _terms(self, days: np.ndarray, sums: np.ndarray, squares: np.ndarray) -> Terms:
-        prior_days = _PERSISTENCE * self.within / self.between if self.within > 0 else 1.0
-        scatter = np.maximum(squares - sums**2 / np.maximum(days, 1), 0)
-        freedom = np.maximum(days - 1, 0)
-        return Terms(
-            bias=sums / (days + prior_days),
-            variance=(scatter + _VARIANCE_PRIOR_DAYS * self.within)
-            / (freedom + _VARIANCE_PRIOR_DAYS),
-            doubt=self.between * prior_days / (days + prior_days),
-        )
-
-
-_SLOPE_PRIOR_SD = 0.03
-_STANDARD_ERRORS_OF_DOUBT = 4.0
+    bias_variance: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,8 +83,8 @@ class AdaptiveEMOS(Method):
         )
         error_size(model.size, cases.observation)
         fitted, law = model.fit(self.objective)
-        whole, own = history.whole(), np.unique(cases.station_index)
-        found = {
+        whole, stations = history.whole(), np.unique(cases.station_index)
+        variables = {
             "converged": parameter(fitted.converged[0], "whether the search converged"),
             **law.parameters(),
             "intercept": parameter(fitted.intercept[0], "a in the mean a + b F + g B"),
@@ -159,19 +93,28 @@ class AdaptiveEMOS(Method):
             "variance_intercept": parameter(fitted.c[0], "c in the variance c + d S^2 + h V"),
             "variance_slope": parameter(fitted.d[0, 0], "d, of the ensemble variance S^2"),
             "local_variance_slope": parameter(fitted.d[0, 1], "h, of the station's variance V"),
-            "usual_doubt": parameter(held_out.doubt.mean(), "error variance of B that c covers"),
+            "usual_doubt": parameter(
+                held_out.bias_variance.mean(), "error variance of B that c covers"
+            ),
             "bias": parameter(0.0, "B of a station about which nothing is known"),
             "variance": parameter(history.within, "V of such a station"),
             "doubt": parameter(history.between, "error variance of its B"),
-            "local_bias": parameter(whole.bias[own], "B", "station"),
-            "local_variance": parameter(whole.variance[own], "V", "station"),
-            "local_doubt": parameter(whole.doubt[own], "error variance of B", "station"),
+            "local_bias": parameter(whole.bias[stations], "B", "station"),
+            "local_variance": parameter(whole.variance[stations], "V", "station"),
+            "local_doubt": parameter(
+                whole.bias_variance[stations], "error variance of B", "station"
+            ),
         }
-        return xr.Dataset(found, {"station": cases.station_labels[own], **_places(cases, own)})
+        return xr.Dataset(
+            variables, {"station": cases.station_labels[stations], **_places(cases, stations)}
+        )
 
     def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
         """Look each station's terms up, or krige them."""
-        terms = Terms(*(cases.local(parameters, name) for name in ("bias", "variance", "doubt")))
+        # The variance of the bias is saved under the name "doubt".
+        terms = StationTerms(
+            *(cases.local(parameters, name) for name in ("bias", "variance", "doubt"))
+        )
         _krige_new_stations(terms, parameters, cases)
         return self._with_terms(parameters, cases, terms)
 
@@ -179,14 +122,22 @@ class AdaptiveEMOS(Method):
         """Use the terms that did not see the day, so that the errors are as in real forecasts."""
         return self._with_terms(parameters, cases, _history(cases, float(parameters.slope))[1])
 
-    def _with_terms(self, parameters: xr.Dataset, cases: Cases, terms: Terms) -> Distribution:
-        p = {
+    def _with_terms(
+        self, parameters: xr.Dataset, cases: Cases, terms: StationTerms
+    ) -> Distribution:
+        coefficients = {
             name: float(value) for name, value in parameters.variables.items() if _is_number(value)
         }
-        mean = p["intercept"] + p["slope"] * cases.mean + p["bias_slope"] * terms.bias
-        variance = p["variance_intercept"] + p["variance_slope"] * cases.variance
-        variance += p["local_variance_slope"] * terms.variance
-        variance += np.maximum(terms.doubt - p["usual_doubt"], 0)
+        mean = (
+            coefficients["intercept"]
+            + coefficients["slope"] * cases.mean
+            + coefficients["bias_slope"] * terms.bias
+        )
+        variance = (
+            coefficients["variance_intercept"] + coefficients["variance_slope"] * cases.variance
+        )
+        variance += coefficients["local_variance_slope"] * terms.variance
+        variance += np.maximum(terms.bias_variance - coefficients["usual_doubt"], 0)
         return (
             FAMILIES[self.family]
             .law.from_parameters(parameters)
@@ -194,8 +145,49 @@ class AdaptiveEMOS(Method):
         )
 
 
-def _is_number(variable: xr.Variable) -> bool:
-    return variable.ndim == 0 and variable.dtype.kind == "f"
+class History:
+    """The errors (time, station) of a training window, in the order of time."""
+
+    def __init__(self, errors: np.ndarray) -> None:
+        station_errors = _winsorised(errors)[1]
+        present = ~np.isnan(station_errors)
+        station_errors = np.where(present, station_errors - np.nanmean(station_errors), 0.0)
+        parts = np.stack([present, station_errors, station_errors**2])
+        self._running = np.cumsum(np.pad(parts, ((0, 0), (1, 0), (0, 0))), axis=1)
+
+        days, sums, squares = self._running[:, -1, present.any(axis=0)]
+        self.within = float(np.sum(squares - sums**2 / days) / max(np.sum(days - 1), 1))
+        # The spread of the stations' means, less what chance alone would give them.
+        between = (np.sum(sums**2 / days) - _PERSISTENCE * self.within * len(days)) / days.sum()
+        self.between = max(float(between), self.within / 50)
+
+    def whole(self) -> StationTerms:
+        """Return the terms (station,) for a forecast after the window."""
+        return self._terms(*self._running[:, -1])
+
+    def held_out(self, times: np.ndarray, lead_time: np.timedelta64) -> StationTerms:
+        """Return terms (time, station) that know as little of each day as a forecast would.
+
+        They use the days that lie a lead time or more to one side of it. Error statistics look
+        the same in both directions of time, so it is the side that has more days. Leaving out
+        the day alone would make forecasts too narrow, since the days next to it have like errors.
+        """
+        day = np.arange(len(times))
+        before = np.minimum(np.searchsorted(times, times - lead_time, side="right"), day)
+        after = np.maximum(np.searchsorted(times, times + lead_time), day + 1)
+        earlier, later = self._running[:, before], self._running[:, -1:] - self._running[:, after]
+        return self._terms(*np.where((before >= len(times) - after)[:, None], earlier, later))
+
+    def _terms(self, days: np.ndarray, sums: np.ndarray, squares: np.ndarray) -> StationTerms:
+        prior_days = _PERSISTENCE * self.within / self.between if self.within > 0 else 1.0
+        scatter = np.maximum(squares - sums**2 / np.maximum(days, 1), 0)
+        freedom = np.maximum(days - 1, 0)
+        return StationTerms(
+            bias=sums / (days + prior_days),
+            variance=(scatter + _VARIANCE_PRIOR_DAYS * self.within)
+            / (freedom + _VARIANCE_PRIOR_DAYS),
+            bias_variance=self.between * prior_days / (days + prior_days),
+        )
 
 
 def _slope(cases: Cases) -> float:
@@ -205,8 +197,8 @@ def _slope(cases: Cases) -> float:
     estimate is far less certain than the number of cases suggests, and it is pulled towards 1
     unless it differs from 1 by clearly more than its standard error between days.
     """
-    common, rest = tamed(cases.table(cases.observation - cases.mean))
-    tables = (cases.table(cases.mean), common + rest)
+    common, station_errors = _winsorised(cases.table(cases.observation - cases.mean))
+    tables = (cases.table(cases.mean), common + station_errors)
     days = np.maximum(np.sum(~np.isnan(tables[0]), axis=0), 1)
     x, errors = (np.nan_to_num(table - np.nansum(table, axis=0) / days) for table in tables)
     squares = np.sum(x * x)
@@ -215,33 +207,44 @@ def _slope(cases: Cases) -> float:
     excess = np.sum(x * errors) / squares
     by_day = np.sum(x * (errors - excess * x), axis=1)[np.argsort(cases.data.time.values)]
     persistence = np.clip(by_day[1:] @ by_day[:-1] / (by_day @ by_day or 1), 0, 0.8)
-    doubt = by_day @ by_day / squares**2 * (1 + persistence) / (1 - persistence)
-    prior = max(_SLOPE_PRIOR_SD**2, excess**2 - _STANDARD_ERRORS_OF_DOUBT**2 * doubt)
-    return float(1 + excess * prior / (prior + doubt))
+    slope_variance = by_day @ by_day / squares**2 * (1 + persistence) / (1 - persistence)
+    prior = max(_SLOPE_PRIOR_SD**2, excess**2 - _CLEAR_STANDARD_ERRORS**2 * slope_variance)
+    return float(1 + excess * prior / (prior + slope_variance))
 
 
-def _history(cases: Cases, slope: float) -> tuple[History, Terms]:
+def _history(cases: Cases, slope: float) -> tuple[History, StationTerms]:
     """Return the stations' history of errors, and each case's terms without its own day."""
     times = cases.data.time.values
     order = np.argsort(times)
     history = History(cases.table(cases.observation - slope * cases.mean)[order])
     terms = history.held_out(times[order], cases.lead_time)
     where = (np.argsort(order)[cases.time_index], cases.station_index)
-    return history, Terms(terms.bias[where], terms.variance[where], terms.doubt[where])
+    return history, StationTerms(
+        terms.bias[where], terms.variance[where], terms.bias_variance[where]
+    )
 
 
-def _places(cases: Cases, stations: np.ndarray) -> dict[str, xr.Variable]:
-    """Return what is known of where these stations are."""
-    return {
-        name: xr.Variable(
-            "station", np.ravel(variable.values)[stations].astype(float), variable.attrs
-        )
-        for name, variable in cases.data.variables.items()
-        if name in (*distances.AXES, "altitude") and variable.size == cases.data.sizes["station"]
-    }
+def _winsorised(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split errors (time, station) into each day's common error and the rest, winsorised.
+
+    The limits are measured from the station's median, so a large but steady bias passes whole.
+    """
+    common = _median(errors - _median(errors, axis=0), axis=1)
+    centre = _median(errors - common, axis=0)
+    deviations = errors - common - centre
+    # The medians themselves leave entries that are 0 but for rounding. They say nothing of size.
+    informative = np.abs(deviations) > 1e-9 * np.nanmax(np.abs(errors))
+    robust_sd = _median(np.abs(deviations[informative])).item() / special.ndtri(0.75)
+    return common, centre + np.clip(deviations, -_FARTHEST * robust_sd, _FARTHEST * robust_sd)
 
 
-def _krige_new_stations(terms: Terms, parameters: xr.Dataset, cases: Cases) -> None:
+def _median(values: np.ndarray, axis: int | None = None) -> np.ndarray:
+    """Return the median of what is not NaN, or 0 if that is nothing."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return np.nan_to_num(np.nanmedian(values, axis=axis, keepdims=True))
+
+
+def _krige_new_stations(terms: StationTerms, parameters: xr.Dataset, cases: Cases) -> None:
     """Overwrite the regional terms of the new stations that can be placed among the known ones."""
     new = np.unique(cases.station_index[cases.rows_in(parameters.station) < 0])
     places = xr.Dataset(_places(cases, new))
@@ -256,26 +259,49 @@ def _krige_new_stations(terms: Terms, parameters: xr.Dataset, cases: Cases) -> N
     if axes is None or not len(new):
         return
     # A station with few days has been shrunk towards 0, and would pull its neighbours along.
-    steady = parameters.local_doubt <= 2 * parameters.local_doubt.median()
+    well_known = parameters.local_doubt <= 2 * parameters.local_doubt.median()
     known = (
-        parameters[["local_bias", "local_variance"]].isel(station=steady.values).dropna("station")
+        parameters[["local_bias", "local_variance"]]
+        .isel(station=well_known.values)
+        .dropna("station")
     )
     known = known.isel(station=known[axes[0]].notnull() & known[axes[1]].notnull())
     placed = (places[axes[0]].notnull() & places[axes[1]].notnull()).values
     if known.sizes["station"] < kriging.FEWEST_STATIONS or not placed.any():
         return
     new, places = new[placed], places.isel(station=placed)
-    here, there = (distances.positions({a: end[a] for a in axes}) for end in (known, places))
-    ours, theirs = _altitudes(known), _altitudes(places)
-    biases, doubts = kriging.krige(known.local_bias.values, here, there, ours, theirs)
-    variances, _ = kriging.krige(known.local_variance.values, here, there, ours, theirs)
+    known_positions, new_positions = (
+        distances.positions({a: end[a] for a in axes}) for end in (known, places)
+    )
+    known_altitudes, new_altitudes = _altitudes(known), _altitudes(places)
+    biases, bias_variances = kriging.krige(
+        known.local_bias.values, known_positions, new_positions, known_altitudes, new_altitudes
+    )
+    variances, _ = kriging.krige(
+        known.local_variance.values, known_positions, new_positions, known_altitudes, new_altitudes
+    )
     chosen = np.isin(cases.station_index, new)
     rows = np.searchsorted(new, cases.station_index[chosen])
     terms.bias[chosen] = biases[rows]
-    terms.doubt[chosen] = doubts[rows] + float(parameters.usual_doubt)
+    terms.bias_variance[chosen] = bias_variances[rows] + float(parameters.usual_doubt)
     terms.variance[chosen] = np.maximum(variances[rows], float(known.local_variance.min()))
+
+
+def _places(cases: Cases, stations: np.ndarray) -> dict[str, xr.Variable]:
+    """Return what is known of where these stations are."""
+    return {
+        name: xr.Variable(
+            "station", np.ravel(variable.values)[stations].astype(float), variable.attrs
+        )
+        for name, variable in cases.data.variables.items()
+        if name in (*distances.AXES, "altitude") and variable.size == cases.data.sizes["station"]
+    }
 
 
 def _altitudes(places: xr.Dataset) -> np.ndarray:
     known = "altitude" in places.variables
     return places.altitude.values if known else np.full(places.sizes["station"], np.nan)
+
+
+def _is_number(variable: xr.Variable) -> bool:
+    return variable.ndim == 0 and variable.dtype.kind == "f"

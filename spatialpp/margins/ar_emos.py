@@ -20,38 +20,7 @@ from spatialpp.errors import DataError, OptionError, check_count, counted, listi
 from spatialpp.kernels import autoregression
 from spatialpp.margins.checks import check_enough, error_size
 
-DAY = np.timedelta64(86_400 * 10**9, "ns")
-
-
-def tabulate(cases: Cases, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the times and the stations that have cases, and the table (station, member, time)."""
-    valid = cases.data.time.values.astype("datetime64[ns]")[cases.time_index]
-    times, columns = np.unique(valid, return_inverse=True)
-    stations, rows = np.unique(cases.station_index, return_inverse=True)
-    table = np.full((len(stations), errors.shape[1], len(times)), np.nan)
-    table[rows, :, columns] = errors
-    return times, cases.station_labels[stations], table
-
-
-def time_step(times: np.ndarray) -> np.timedelta64:
-    """Return the longest step, of at most a day, that reaches all of these sorted times."""
-    gaps = np.append(np.diff(times), DAY)
-    step = np.timedelta64(int(np.gcd.reduce(gaps.astype(np.int64))), "ns")
-    if step < min(gaps.min(), HOUR):
-        odd = np.flatnonzero(gaps % min(gaps.min(), HOUR))[0]
-        raise DataError(
-            "An autoregressive model needs valid times on a regular clock, but they are uneven "
-            f"after {show_time(times[odd])}. Round them, for example to the hour."
-        )
-    return step
-
-
-def on_clock(table: np.ndarray, slots: np.ndarray) -> np.ndarray:
-    """Spread the last axis out to its slots on the clock, with NaN in the others."""
-    series = np.full((*table.shape[:-1], slots.max() + 1), np.nan)
-    series[..., slots] = table
-    return series
-
+_DAY = np.timedelta64(86_400 * 10**9, "ns")
 
 _CASES_AT_ONCE = 2048
 _ROUNDING = 1e-9  # errors that vary by less than this share of the observations are constant
@@ -101,61 +70,63 @@ class AREMOS(Rolling):
         count = np.count_nonzero(~np.isnan(errors))
         variance = error_size(errors - bias, cases.observation) ** 2 * count / (count - len(bias))
 
-        times, stations, table = tabulate(cases, errors)
-        step = time_step(times)
-        series = on_clock(table, (times - times[0]) // step)
+        times, stations, table = _tabulate(cases, errors)
+        step = _time_step(times)
+        series = _on_clock(table, (times - times[0]) // step)
         order, moments, coefficients = self._models(series)
         regional = ~(moments[1] > _least_variance(cases))
         order[regional], coefficients[regional] = -1, 0
         moments = np.where(regional, [[bias], *[[np.full_like(bias, variance)]] * 2], moments)
         lags = np.arange(1, max(order.max(), 1) + 1)
 
-        own, fallback = ("station", "member"), regional.any(axis=1)
-        found = {
+        dims, fallback = ("station", "member"), regional.any(axis=1)
+        variables = {
             "bias": parameter(bias, "regional mean of observation minus forecast", "member"),
             "variance": parameter(variance, "regional variance of those errors"),
-            "order": parameter(order, "order p, or -1 for the regional bias and variance", *own),
-            "coefficient": parameter(coefficients[..., lags - 1], "AR coefficient", *own, "lag"),
-            "local_bias": parameter(moments[0], "mean error", *own),
-            "local_variance": parameter(moments[1], "stationary variance of the errors", *own),
-            "innovation_variance": parameter(moments[2], "variance of the AR model's noise", *own),
-            "recent_error": parameter(table, "observation minus forecast", *own, "error_time"),
-            "step_hours": parameter(24 * (step / DAY), "hours from one lag to the next"),
+            "order": parameter(order, "order p, or -1 for the regional bias and variance", *dims),
+            "coefficient": parameter(coefficients[..., lags - 1], "AR coefficient", *dims, "lag"),
+            "local_bias": parameter(moments[0], "mean error", *dims),
+            "local_variance": parameter(moments[1], "stationary variance of the errors", *dims),
+            "innovation_variance": parameter(moments[2], "variance of the AR model's noise", *dims),
+            "recent_error": parameter(table, "observation minus forecast", *dims, "error_time"),
+            "step_hours": parameter(24 * (step / _DAY), "hours from one lag to the next"),
             "regional": parameter(fallback, "whether any member has fallen back", "station"),
-            "fallback": parameter(self._report(stations[fallback]), "what the fit fell back to"),
+            "fallback": parameter(
+                self._describe_fallback(stations[fallback]), "what the fit fell back to"
+            ),
         }
-        parameters = xr.Dataset(found, {"station": stations, "lag": lags, "error_time": times})
+        parameters = xr.Dataset(variables, {"station": stations, "lag": lags, "error_time": times})
         return parameters.squeeze("member") if cases.members is None else parameters
 
     def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
         """Correct the members, each with the errors that were known at its issue time."""
-        return self._around(*_corrected(parameters, cases))
+        return self._from_members(*_corrected(parameters, cases))
 
     def roll(self, past: Cases, new: Cases, windows: Windows) -> Refits:
         """Refit on all windows in one pass. Days that need the regional fallback are left out."""
-        found, times = Refits(), past.data.time.values
+        refits, times = Refits(), past.data.time.values
         table = past.table(past.observation[:, None] - _members(past)).transpose(1, 2, 0)
-        clock = (times - times.min()) % DAY
+        clock = (times - times.min()) % _DAY
         daily = [t for t, window in windows.items() if (clock[window] == clock[t]).all()]
-        slots = (times - times.min()) // DAY
+        slots = (times - times.min()) // _DAY
         spans = np.zeros((len(times), 3), np.int64)
         for t in daily:
             spans[t] = slots[windows[t][0]], slots[windows[t][-1]] + 1, slots[t]
         for hour in np.unique(clock[daily]):
-            series = on_clock(table[..., clock == hour], slots[clock == hour])
+            series = _on_clock(table[..., clock == hour], slots[clock == hour])
             targets = [t for t in daily if clock[t] == hour]
             numbers = np.flatnonzero(np.isin(new.time_index, targets))
             days, members = new.time_index[numbers], _members(new)[numbers]
             wanted = np.column_stack([new.station_index[numbers], spans[days]])
             errors, variance = self._refit(series, wanted)
             lacking = ~np.isnan(members) & ~(variance > _least_variance(past))
-            kept = ~np.isin(days, days[lacking.any(axis=1)])
-            if kept.any():
-                margins = self._around((members + errors)[kept], variance[kept])
-                found.pieces.append((numbers[kept], margins))
-        return found
+            complete = ~np.isin(days, days[lacking.any(axis=1)])
+            if complete.any():
+                margins = self._from_members((members + errors)[complete], variance[complete])
+                refits.pieces.append((numbers[complete], margins))
+        return refits
 
-    def _around(self, members: np.ndarray, variance: np.ndarray) -> Distribution:
+    def _from_members(self, members: np.ndarray, variance: np.ndarray) -> Distribution:
         variance = np.mean(variance, axis=1, where=~np.isnan(members))
         return Normal(np.nanmean(members, axis=1), np.sqrt(variance))
 
@@ -183,7 +154,7 @@ class AREMOS(Rolling):
         threads.run(work, -(-len(wanted) // _CASES_AT_ONCE))
         return errors, variance
 
-    def _report(self, stations: np.ndarray) -> str:
+    def _describe_fallback(self, stations: np.ndarray) -> str:
         if not len(stations):
             return "none"
         return (
@@ -215,7 +186,7 @@ class AREnsemble(AREMOS):
         """Keep each member's field whole."""
         return WholeMembers()
 
-    def _around(self, members: np.ndarray, variance: np.ndarray) -> Distribution:
+    def _from_members(self, members: np.ndarray, variance: np.ndarray) -> Distribution:
         return Ensemble(members)
 
 
@@ -265,17 +236,9 @@ def corrected_ensemble(fit: Fit, data: xr.Dataset) -> xr.DataArray:
     table = cases.table(_corrected(parameters, cases)[0])
     name = "forecast" if fit.members else "forecast_mean"
     values = table if fit.members else table[..., 0]
-    found = cases.data.assign({name: (layout.DIMENSIONS[name], values)})[name]
-    found = found.squeeze([n for n in ("time", "station") if n not in data.dims])
-    return found.assign_attrs({"units": fit.units} if fit.units else {})
-
-
-def _members(cases: Cases) -> np.ndarray:
-    return cases.mean[:, None] if cases.members is None else cases.members
-
-
-def _least_variance(cases: Cases) -> float:
-    return float(_ROUNDING * np.abs(cases.observation).max()) ** 2
+    corrected = cases.data.assign({name: (layout.DIMENSIONS[name], values)})[name]
+    corrected = corrected.squeeze([n for n in ("time", "station") if n not in data.dims])
+    return corrected.assign_attrs({"units": fit.units} if fit.units else {})
 
 
 def _corrected(parameters: xr.Dataset, cases: Cases) -> tuple[np.ndarray, np.ndarray]:
@@ -287,18 +250,56 @@ def _corrected(parameters: xr.Dataset, cases: Cases) -> tuple[np.ndarray, np.nda
         for name in ("recent_error", "order", "local_bias", "local_variance", "coefficient")
     )
     rows = cases.rows_in(parameters.station)
-    own = rows >= 0
+    trained = rows >= 0
     times = parameters.error_time.values
     step = np.timedelta64(round(3600 * float(parameters.step_hours)), "s")
-    slots, valid = (times - times[0]) // step, cases.data.time.values[cases.time_index[own]]
+    slots, valid = (times - times[0]) // step, cases.data.time.values[cases.time_index[trained]]
     known = np.minimum(
         times.searchsorted(valid - cases.lead_time, "right"), times.searchsorted(valid)
     )
     targets = -((times[0] - valid) // step)  # rounded up, for a time between two steps
-    wanted = np.column_stack([rows[own], np.append(0, slots + 1)[known], targets])
+    wanted = np.column_stack([rows[trained], np.append(0, slots + 1)[known], targets])
     forecast = np.empty((len(wanted), members.shape[1]))
-    series = on_clock(table, slots)
+    series = _on_clock(table, slots)
     autoregression.forecast_series(series, order, bias, coefficients, wanted, forecast)
     corrected = members + parameters.bias.values
-    corrected[own] = members[own] + forecast
-    return corrected, np.where(own[:, None], variance[rows], float(parameters.variance))
+    corrected[trained] = members[trained] + forecast
+    return corrected, np.where(trained[:, None], variance[rows], float(parameters.variance))
+
+
+def _members(cases: Cases) -> np.ndarray:
+    return cases.mean[:, None] if cases.members is None else cases.members
+
+
+def _least_variance(cases: Cases) -> float:
+    return float(_ROUNDING * np.abs(cases.observation).max()) ** 2
+
+
+def _tabulate(cases: Cases, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the times and the stations that have cases, and the table (station, member, time)."""
+    valid = cases.data.time.values.astype("datetime64[ns]")[cases.time_index]
+    times, columns = np.unique(valid, return_inverse=True)
+    stations, rows = np.unique(cases.station_index, return_inverse=True)
+    table = np.full((len(stations), errors.shape[1], len(times)), np.nan)
+    table[rows, :, columns] = errors
+    return times, cases.station_labels[stations], table
+
+
+def _time_step(times: np.ndarray) -> np.timedelta64:
+    """Return the longest step, of at most a day, that reaches all of these sorted times."""
+    gaps = np.append(np.diff(times), _DAY)
+    step = np.timedelta64(int(np.gcd.reduce(gaps.astype(np.int64))), "ns")
+    if step < min(gaps.min(), HOUR):
+        odd = np.flatnonzero(gaps % min(gaps.min(), HOUR))[0]
+        raise DataError(
+            "An autoregressive model needs valid times on a regular clock, but they are uneven "
+            f"after {show_time(times[odd])}. Round them, for example to the hour."
+        )
+    return step
+
+
+def _on_clock(table: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """Spread the last axis out to its slots on the clock, with NaN in the others."""
+    series = np.full((*table.shape[:-1], slots.max() + 1), np.nan)
+    series[..., slots] = table
+    return series

@@ -1,4 +1,4 @@
-"""The weights and the spread of a mixture, by EM with Newton's acceleration."""
+"""The weights and the spread of BMA's normal and gamma mixtures, by EM and Newton's method."""
 
 from abc import ABC, abstractmethod
 
@@ -11,6 +11,9 @@ _EM_STEPS = 3
 _ROUNDS = 30
 _LEAST_WEIGHT = 1e-12  # above 0, so that any members that are left can be renormalised
 
+_LEAST_SD = 0.05  # of the typical error, so that no forecast of 0 is ever taken as certain
+_SHAPE_STEP = 1e-4  # of central differences, as a share of the shape
+
 
 class WeightedLikelihood(ABC):
     """The likelihood of a mixture with one component for each member that is present.
@@ -18,7 +21,7 @@ class WeightedLikelihood(ABC):
     A point holds a weight w for each group's members, and then the parameters of the spread. A
     case contributes ``log sum(w density) - log sum(w)``, where both sums run over its members.
 
-    EM alone crawls when members are alike, as they are in every ensemble: it takes hundreds of
+    EM alone is slow when members are alike, as they are in every ensemble: it takes hundreds of
     steps. So a few EM steps lead into Newton's method on the same likelihood. If that stalls,
     EM takes over again. Neither ever lowers the likelihood.
     """
@@ -41,7 +44,9 @@ class WeightedLikelihood(ABC):
     def expand(self, points: np.ndarray, _: np.ndarray) -> newton.Expansion:
         """Return the negative mean log-likelihood, up to a constant, and its derivatives."""
 
-    def _climb(self, spread: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+    def _maximise_from(
+        self, spread: np.ndarray, least: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
         """Start from equal weights. Return the members' weights, the spread, and convergence."""
         groups = len(self._sizes)
         point = np.append(np.ones(groups) / self._sizes.sum(), spread)
@@ -103,7 +108,7 @@ class MixtureLikelihood(WeightedLikelihood):
     def maximise(self) -> tuple[np.ndarray, float, bool]:
         """Return the members' weights, the standard deviation, and whether they converged."""
         start = np.array([0.5 / (self._q.mean() + self._mean_least)])
-        weights, precision, converged = self._climb(start, np.array([1e-12]))
+        weights, precision, converged = self._maximise_from(start, np.array([1e-12]))
         return weights, float(precision[0] ** -0.5), converged
 
     def _densities(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -140,10 +145,6 @@ class MixtureLikelihood(WeightedLikelihood):
         variance_of_q = (weights @ np.vecdot(moments, self._q) - expected @ expected) / cases
         hessian[-1, -1] = 0.5 / precision**2 - variance_of_q
         return np.array([value]), gradient[None], hessian[None]
-
-
-_LEAST_SD = 0.05  # of the typical error, so that no forecast of 0 is ever taken as certain
-_NUDGE = 1e-4
 
 
 class GammaLikelihood(WeightedLikelihood):
@@ -189,7 +190,9 @@ class GammaLikelihood(WeightedLikelihood):
 
     def maximise(self) -> tuple[np.ndarray, np.ndarray, bool]:
         """Return the members' weights, c and d, and whether they converged."""
-        return self._climb(np.array([0.7, 0.2 if self._predictor.any() else 0.0]), self._least)
+        return self._maximise_from(
+            np.array([0.7, 0.2 if self._predictor.any() else 0.0]), self._least
+        )
 
     def _components(self, spread: np.ndarray) -> np.ndarray:
         """Return the log densities (member, case), with two derivatives by ``c + d * predictor``.
@@ -200,25 +203,29 @@ class GammaLikelihood(WeightedLikelihood):
             return self._last[1]
         e, n, once = self._exponent, self._count, 1 / (spread[0] + spread[1] * self._predictor)
         shape = self._squares * once**e
-        found = gamma_constant(shape)  # here, the derivatives are by the shape
-        found[0, :, :n] += shape[:, :n] * self._distance
-        found[1, :, :n] += self._distance
+        log_densities = gamma_constant(shape)  # here, the derivatives are by the shape
+        log_densities[0, :, :n] += shape[:, :n] * self._distance
+        log_densities[1, :, :n] += self._distance
         if self._calm is not None:  # the CDF has no closed derivative in the shape
-            step = _NUDGE * shape[:, n:]
-            nudged = (shape[:, n:] + k * step for k in (-1, 0, 1))
-            low, own, high = (log_gamma_cdf(a, a * self._calm) for a in nudged)
-            found[:, :, n:] = own, (high - low) / (2 * step), (high - 2 * own + low) / step**2
+            step = _SHAPE_STEP * shape[:, n:]
+            shapes = (shape[:, n:] + k * step for k in (-1, 0, 1))
+            low, middle, high = (log_gamma_cdf(a, a * self._calm) for a in shapes)
+            log_densities[:, :, n:] = (
+                middle,
+                (high - low) / (2 * step),
+                (high - 2 * middle + low) / step**2,
+            )
         slope = -e * shape * once
-        found[2] = slope * (found[2] * slope - (e + 1) * once * found[1])
-        found[1] *= slope
-        self._last = (spread.tobytes(), found)
-        return found
+        log_densities[2] = slope * (log_densities[2] * slope - (e + 1) * once * log_densities[1])
+        log_densities[1] *= slope
+        self._last = (spread.tobytes(), log_densities)
+        return log_densities
 
     def _densities(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """Return the weights, the densities over the mixture's, the mixture's, and its log unit."""
-        weights, own = self._membership @ point[:-2], self._components(point[-2:])[0]
+        weights, log_densities = self._membership @ point[:-2], self._components(point[-2:])[0]
         logs = self._offsets.copy()
-        logs[:, : own.shape[1]] += own
+        logs[:, : log_densities.shape[1]] += log_densities
         highest = logs.max(axis=0)  # measuring from it keeps a gross error from underflowing
         densities = np.exp(logs - highest)
         mixture = weights @ densities
@@ -235,14 +242,14 @@ class GammaLikelihood(WeightedLikelihood):
     def em_step(self, point: np.ndarray) -> np.ndarray:
         """Update the weights, and take a Newton step in the spread that raises EM's bound."""
         weights, ratios, _, _ = self._densities(point)
-        spread, own = point[-2:], self._components(point[-2:])
-        shares = weights[:, None] * ratios[:, : own.shape[2]]
-        gradient, hessian = self._sums(shares * own[1:])
+        spread, components = point[-2:], self._components(point[-2:])
+        shares = weights[:, None] * ratios[:, : components.shape[2]]
+        gradient, hessian = self._sums(shares * components[1:])
         step = newton.bounded_step(-gradient[None], -hessian[None], (self._least - spread)[None])[0]
         step *= min(1, spread[0] / max(-2 * step[0], 1e-300))  # c at most halves
         for length in 3.0 ** -np.arange(6):
             trial = np.maximum(spread + length * step, self._least)
-            if np.vdot(shares, self._components(trial)[0] - own[0]) >= 0:
+            if np.vdot(shares, self._components(trial)[0] - components[0]) >= 0:
                 spread = trial
                 break
         return np.append(self._next_weights(point[:-2], ratios), spread)
@@ -259,10 +266,10 @@ class GammaLikelihood(WeightedLikelihood):
         moments = ratios * first
         both = np.array([moments, moments * self._predictor])
         expected = weights @ both  # the slopes (c or d, case) of the mixture's log density
-        by_spread, bend = self._sums(
+        by_spread, curvature = self._sums(
             weights[:, None] * [moments, ratios * second + moments * first]
         )
-        hessian[-2:, -2:] = (expected @ expected.T - bend) / cases
+        hessian[-2:, -2:] = (expected @ expected.T - curvature) / cases
         hessian[-2:, :-2] = (expected @ ratios.T - both.sum(axis=2)) @ self._membership / cases
         hessian[:-2, -2:] = hessian[-2:, :-2].T
         gradient = np.append(by_weight, -by_spread / cases)

@@ -22,105 +22,18 @@ from spatialpp.margins.bias import line
 from spatialpp.margins.checks import error_size
 from spatialpp.margins.regression.learner import Learner, Sample, informative
 
-_MEANINGS = {
+_TREE_MEANINGS = {
     "root": ("first node of each tree", "tree"),
     "split": ("number of the covariate that a node splits on, or -1 in a leaf", "node"),
     "threshold": ("a value above this goes to the second child", "node"),
     "child": ("the two next nodes, or the number of the leaf", "node", "side"),
 }
 
-
-@dataclass(frozen=True, eq=False)
-class Trees:
-    """The nodes of all trees, one after the other. Their leaves are numbered in that order."""
-
-    root: np.ndarray
-    split: np.ndarray
-    threshold: np.ndarray
-    child: np.ndarray
-
-    def variables(self) -> dict[str, xr.Variable]:
-        """Return what a fit must keep."""
-        return {f"tree_{n}": parameter(getattr(self, n), *about) for n, about in _MEANINGS.items()}
-
-    @classmethod
-    def kept_in(cls, parameters: xr.Dataset) -> "Trees":
-        """Rebuild them from their `variables`."""
-        kept = (parameters.variables[f"tree_{field.name}"].values for field in fields(cls))
-        return cls(*map(np.ascontiguousarray, kept))
-
-    def sum(self, leaves: np.ndarray, values: np.ndarray, asked: np.ndarray) -> np.ndarray:
-        """Add up the rows of `leaves` that each case reaches, in the trees (tree, case) asked."""
-        values, asked, leaves = map(np.ascontiguousarray, (values, asked, leaves))
-        return sum_leaves(values, asked, self.root, self.split, self.threshold, self.child, leaves)
-
-
-def grow(
-    regressor: Any,
-    values: np.ndarray,
-    usable: np.ndarray,
-    targets: np.ndarray,
-    seen: np.ndarray,
-    seeds: np.ndarray,
-) -> tuple[Trees, list[np.ndarray], np.ndarray]:
-    """Grow a tree on each row of `seen` (tree, case), with the `usable` columns of `values`.
-
-    ``regressor(random_state=)`` makes a tree of scikit-learn. Also returns, for each tree, the
-    leaf of each case that it saw, and each covariate's share of what all splits have gained.
-    """
-    # Ranks survive scikit-learn's single precision, and sums of these targets are exact. So
-    # rounding, which changes with the units, does not decide between equally good splits.
-    columns = np.flatnonzero(usable)
-    ranks = np.zeros((len(values), max(len(columns), 1)), np.float32)
-    edges = []
-    for k, column in enumerate(columns):
-        edges.append(_edges(values[:, column]))
-        ranks[:, k] = np.searchsorted(edges[-1], values[:, column])
-    starts, every_edge = np.cumsum([0, *map(len, edges)]), np.concatenate([[], *edges])
-    targets = np.round(targets * 1024)
-
-    def one(number: int) -> tuple[np.ndarray, ...]:
-        own = ranks[seen[number]]
-        model = regressor(random_state=int(seeds[number]))
-        tree = model.fit(own, targets[seen[number]], check_input=False).tree_
-        inner = tree.children_left >= 0
-        feature, leaf = tree.feature[inner], np.cumsum(~inner, dtype=np.int32) - 1
-        split, threshold = np.full(len(inner), -1, np.int32), np.full(len(inner), np.nan)
-        split[inner] = columns[feature]
-        threshold[inner] = every_edge[starts[feature] + tree.threshold[inner].astype(int)]
-        child = np.where(inner, [tree.children_left, tree.children_right], leaf).T
-        spread = tree.impurity * tree.n_node_samples
-        gains = spread[inner] - spread[child[inner]].sum(axis=1)
-        gained = np.bincount(split[inner], gains, values.shape[1])
-        return split, threshold, child, leaf[tree.apply(own)], gained
-
-    # A small tree is mostly Python's work, which threads only slow down.
-    grown = threads.run(one, len(seen), 1 if ranks.size < 5000 else None)
-    splits, thresholds, children, homes, gained = zip(*grown, strict=True)
-    roots = np.cumsum([0, *map(len, splits)], dtype=np.int32)[:-1]
-    first_leaves = np.cumsum([0, *(np.count_nonzero(split < 0) for split in splits)])
-    for k, split in enumerate(splits):
-        children[k][:] += np.where(split < 0, first_leaves[k], roots[k])[:, None]
-    child = np.concatenate(children).astype(np.int32, order="C")
-    trees = Trees(roots, np.concatenate(splits), np.concatenate(thresholds), child)
-    total = np.sum(gained, axis=0)
-    return trees, list(homes), total / (total.sum() or 1)
-
-
-def _edges(values: np.ndarray) -> np.ndarray:
-    """Return a threshold between each two neighbouring values that differ by more than rounding.
-
-    It is a little off the middle, where a new value that is rounded like the others may lie.
-    """
-    ordered = np.sort(values)
-    gaps = np.diff(ordered)
-    return (ordered[:-1] + 0.4871 * gaps)[gaps > 1e-10 * np.ptp(values)]
-
-
-_BLOCK = 2048
-_OVERALL = 1e-3
+_CASES_AT_ONCE = 2048
+_OVERALL_WEIGHT = 1e-3
 """The weight of all training cases together, without which dry neighbours have no optimum."""
-_SUMS = "means of 1, the response and its square, each taken as 0 outside the bin"
+
+_MEANING_OF_SUMS = "means of 1, the response and its square, each taken as 0 outside the bin"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -176,18 +89,18 @@ class DistributionalForest(Learner):
         self._check_forecasts(cases)
         response = self._response(cases)
         covariates, values = Covariates.learn(self.covariates, cases, self._latent.power)
-        kept = covariates.variables()
+        variables = covariates.variables()
         if not self._latent.censored and "mean" in covariates.names:
             mean = values[:, covariates.names.index("mean")]
             slope = line(mean, response)[1]
             response = response - slope * mean
             error_size(response - response.mean(), cases.observation)
-            kept["slope"] = parameter(slope, "of the location on the ensemble mean")
+            variables["slope"] = parameter(slope, "of the location on the ensemble mean")
         y, origin, unit = self._standardised(response)
 
         days, day = np.unique(_days(cases), return_inverse=True)
         random = np.random.default_rng(self.seed)
-        saw = _drawn(len(days), self.trees, random)
+        saw = _days_of_trees(len(days), self.trees, random)
         seen, usable = saw[:, day], informative(values)[1]
         leaf_size = self.leaf_size or max(20, math.isqrt(len(y)) // 2)
         bins = self._bins(y)
@@ -201,24 +114,31 @@ class DistributionalForest(Learner):
             max_features=min(tried, max(int(usable.sum()), 1)),
         )
         seeds = random.integers(2**32, size=self.trees)
-        trees, homes, importance = grow(regressor, values, usable, self._scores(y), seen, seeds)
-        leaves = [_sums(y[own], bins[own], count, h) for own, h in zip(seen, homes, strict=True)]
+        trees, case_leaves, importance = grow(
+            regressor, values, usable, self._scores(y), seen, seeds
+        )
+        leaves = [
+            _sums(y[rows], bins[rows], count, leaf)
+            for rows, leaf in zip(seen, case_leaves, strict=True)
+        ]
         overall = _sums(y, bins, count, np.zeros(len(y), int))[0]
 
         order = np.argsort(-importance, kind="stable")[: min(np.count_nonzero(importance), 10)]
         leading = ", ".join(covariates.names[k] for k in order) or "none"
-        kept |= {
+        variables |= {
             "leading_covariates": parameter(leading, "up to ten, the most important first"),
             "importance": parameter(importance, "share of the gain of all splits", "covariate"),
             "leaf_size": parameter(leaf_size, "fewest cases in a leaf"),
             "origin": parameter(origin, "of the standardised response"),
             "unit": parameter(unit, "of the standardised response"),
-            "leaf_sums": parameter(np.concatenate(leaves), _SUMS, "leaf", "moment", "bin"),
-            "overall_sums": parameter(overall, _SUMS, "moment", "bin"),
+            "leaf_sums": parameter(
+                np.concatenate(leaves), _MEANING_OF_SUMS, "leaf", "moment", "bin"
+            ),
+            "overall_sums": parameter(overall, _MEANING_OF_SUMS, "moment", "bin"),
             "tree_saw": parameter(saw, "whether the tree was grown on the day", "tree", "tree_day"),
             "tree_day": parameter(days, "days since 1970", "tree_day"),
         }
-        return xr.Dataset(kept | trees.variables())
+        return xr.Dataset(variables | trees.variables())
 
     def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
         """Maximise each case's weighted likelihood."""
@@ -230,24 +150,24 @@ class DistributionalForest(Learner):
         return self._forecast(parameters, cases, days.get_indexer(_days(cases)))
 
     def _forecast(self, parameters: xr.Dataset, cases: Cases, day: np.ndarray) -> Distribution:
-        """Ask the trees that did not see each case's day, which is -1 if it is new."""
+        """Use the trees that did not see each case's day, which is -1 if it is new."""
         self._check_forecasts(cases)
-        kept = {str(name): variable.values for name, variable in parameters.variables.items()}
+        saved = {str(name): variable.values for name, variable in parameters.variables.items()}
         covariates, trees = (
             Covariates.kept_in(parameters, power=self._latent.power),
-            Trees.kept_in(parameters),
+            Trees.from_parameters(parameters),
         )
         values = covariates.of(cases)
-        leaves = kept["leaf_sums"].reshape(len(kept["leaf_sums"]), -1)
-        unseen = np.column_stack([~kept["tree_saw"], np.ones(len(trees.root), bool)])
+        leaves = saved["leaf_sums"].reshape(len(saved["leaf_sums"]), -1)
+        unseen = np.column_stack([~saved["tree_saw"], np.ones(len(trees.root), bool)])
         fitted, converged = np.empty((len(cases), 2)), np.empty(len(cases), bool)
 
         def solve(block: int) -> None:
-            rows = slice(block * _BLOCK, (block + 1) * _BLOCK)
-            asked = unseen[:, day[rows]]
-            sums = trees.sum(leaves, values[rows], asked) / asked.sum(axis=0)[:, None]
-            sums = sums.reshape(-1, *kept["overall_sums"].shape)
-            sums += _OVERALL * (kept["overall_sums"] - sums)
+            rows = slice(block * _CASES_AT_ONCE, (block + 1) * _CASES_AT_ONCE)
+            usable = unseen[:, day[rows]]
+            sums = trees.sum(leaves, values[rows], usable) / usable.sum(axis=0)[:, None]
+            sums = sums.reshape(-1, *saved["overall_sums"].shape)
+            sums += _OVERALL_WEIGHT * (saved["overall_sums"] - sums)
             stand_ins, weights = _stand_ins(sums)
             # Only the dry bin is censored, though a stand-in for wet cases may be negative.
             limit = np.where(stand_ins == 0, self._latent.limit, -np.inf)
@@ -255,16 +175,16 @@ class DistributionalForest(Learner):
             fitted[rows] = np.column_stack([lines.intercept, lines.scale_intercept])
             converged[rows] = lines.converged
 
-        threads.run(solve, math.ceil(len(cases) / _BLOCK))
+        threads.run(solve, math.ceil(len(cases) / _CASES_AT_ONCE))
         if not converged.all():
             warn(
                 f"The likelihood of {np.count_nonzero(~converged):,} of the forest's forecasts did "
                 "not converge, so they are only the best that were found. Raise leaf_size."
             )
-        location = kept["origin"] + kept["unit"] * fitted[:, 0]
-        if "slope" in kept and not np.isnan(kept["slope"]):
-            location += kept["slope"] * values[:, covariates.names.index("mean")]
-        return self._latent.distribution(location, kept["unit"] * np.exp(fitted[:, 1]))
+        location = saved["origin"] + saved["unit"] * fitted[:, 0]
+        if "slope" in saved and not np.isnan(saved["slope"]):
+            location += saved["slope"] * values[:, covariates.names.index("mean")]
+        return self._latent.distribution(location, saved["unit"] * np.exp(fitted[:, 1]))
 
     def _scores(self, y: np.ndarray) -> np.ndarray:
         """Return the scores (case, 2) of one fit to all cases, uncorrelated and of variance 1."""
@@ -285,12 +205,101 @@ class DistributionalForest(Learner):
         return np.unique(np.searchsorted(np.sort(edges), y), return_inverse=True)[1]
 
 
+@dataclass(frozen=True, eq=False)
+class Trees:
+    """The nodes of all trees, one after the other. Their leaves are numbered in that order."""
+
+    root: np.ndarray
+    split: np.ndarray
+    threshold: np.ndarray
+    child: np.ndarray
+
+    def variables(self) -> dict[str, xr.Variable]:
+        """Return what a fit must keep."""
+        return {
+            f"tree_{n}": parameter(getattr(self, n), *about) for n, about in _TREE_MEANINGS.items()
+        }
+
+    @classmethod
+    def from_parameters(cls, parameters: xr.Dataset) -> "Trees":
+        """Rebuild them from their `variables`."""
+        arrays = (parameters.variables[f"tree_{field.name}"].values for field in fields(cls))
+        return cls(*map(np.ascontiguousarray, arrays))
+
+    def sum(self, leaves: np.ndarray, values: np.ndarray, usable: np.ndarray) -> np.ndarray:
+        """Add up the rows of `leaves` that each case reaches, if `usable` (tree, case)."""
+        values, usable, leaves = map(np.ascontiguousarray, (values, usable, leaves))
+        return sum_leaves(values, usable, self.root, self.split, self.threshold, self.child, leaves)
+
+
+def grow(
+    regressor: Any,
+    values: np.ndarray,
+    usable: np.ndarray,
+    targets: np.ndarray,
+    seen: np.ndarray,
+    seeds: np.ndarray,
+) -> tuple[Trees, list[np.ndarray], np.ndarray]:
+    """Grow a tree on each row of `seen` (tree, case), with the `usable` columns of `values`.
+
+    ``regressor(random_state=)`` makes a tree of scikit-learn. Also returns, for each tree, the
+    leaf of each case that it saw, and each covariate's share of what all splits have gained.
+    """
+    # Ranks survive scikit-learn's single precision, and sums of these targets are exact. So
+    # rounding, which changes with the units, does not decide between equally good splits.
+    columns = np.flatnonzero(usable)
+    ranks = np.zeros((len(values), max(len(columns), 1)), np.float32)
+    edges = []
+    for k, column in enumerate(columns):
+        edges.append(_edges(values[:, column]))
+        ranks[:, k] = np.searchsorted(edges[-1], values[:, column])
+    starts, every_edge = np.cumsum([0, *map(len, edges)]), np.concatenate([[], *edges])
+    targets = np.round(targets * 1024)
+
+    def grow_tree(number: int) -> tuple[np.ndarray, ...]:
+        training_ranks = ranks[seen[number]]
+        model = regressor(random_state=int(seeds[number]))
+        tree = model.fit(training_ranks, targets[seen[number]], check_input=False).tree_
+        inner = tree.children_left >= 0
+        feature, leaf = tree.feature[inner], np.cumsum(~inner, dtype=np.int32) - 1
+        split, threshold = np.full(len(inner), -1, np.int32), np.full(len(inner), np.nan)
+        split[inner] = columns[feature]
+        threshold[inner] = every_edge[starts[feature] + tree.threshold[inner].astype(int)]
+        child = np.where(inner, [tree.children_left, tree.children_right], leaf).T
+        spread = tree.impurity * tree.n_node_samples
+        gains = spread[inner] - spread[child[inner]].sum(axis=1)
+        gained = np.bincount(split[inner], gains, values.shape[1])
+        return split, threshold, child, leaf[tree.apply(training_ranks)], gained
+
+    # A small tree is mostly Python's work, which threads only slow down.
+    grown = threads.run(grow_tree, len(seen), 1 if ranks.size < 5000 else None)
+    splits, thresholds, children, case_leaves, gained = zip(*grown, strict=True)
+    roots = np.cumsum([0, *map(len, splits)], dtype=np.int32)[:-1]
+    first_leaves = np.cumsum([0, *(np.count_nonzero(split < 0) for split in splits)])
+    for k, split in enumerate(splits):
+        children[k][:] += np.where(split < 0, first_leaves[k], roots[k])[:, None]
+    child = np.concatenate(children).astype(np.int32, order="C")
+    trees = Trees(roots, np.concatenate(splits), np.concatenate(thresholds), child)
+    total = np.sum(gained, axis=0)
+    return trees, list(case_leaves), total / (total.sum() or 1)
+
+
+def _edges(values: np.ndarray) -> np.ndarray:
+    """Return a threshold between each two neighbouring values that differ by more than rounding.
+
+    It is a little off the middle, where a new value that is rounded like the others may lie.
+    """
+    ordered = np.sort(values)
+    gaps = np.diff(ordered)
+    return (ordered[:-1] + 0.4871 * gaps)[gaps > 1e-10 * np.ptp(values)]
+
+
 def _days(cases: Cases) -> np.ndarray:
     times = cases.data.variables["time"].values
     return times.astype("datetime64[D]").astype(np.int32)[cases.time_index]
 
 
-def _drawn(days: int, trees: int, random: np.random.Generator) -> np.ndarray:
+def _days_of_trees(days: int, trees: int, random: np.random.Generator) -> np.ndarray:
     """Mark (tree, day) what each tree sees. Of every three trees, one leaves out each day."""
     if days < 2:
         raise DataError(

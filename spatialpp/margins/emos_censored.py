@@ -40,20 +40,16 @@ from spatialpp.newton import Curve, Derivatives
 Estimates: TypeAlias = dict[str, tuple[np.ndarray, str, tuple[str, ...]]]
 """By name: a coefficient's values (problem, ...), its meaning, and its further dimensions."""
 
-
 Lookup: TypeAlias = Callable[[str], np.ndarray]
 """Returns a coefficient of a fit by its name, either for each case or once for all."""
-
 
 _INDICATOR = "no_spread"  # it is rare in some windows, so a prior keeps its slopes finite
 
 _SHAPES = (-0.278, 0.45)
 """The GEV is skewed to the right above the first, and loses its variance at 1/2."""
 
-
 _SHIFTS = (1e-4, 20.0)
 """In units of the errors of least squares. Towards the second, the gamma is all but normal."""
-
 
 _MIDDLE_SHAPE, _SHAPE_REACH = (_SHAPES[1] + _SHAPES[0]) / 2, (_SHAPES[1] - _SHAPES[0]) / 2
 _LEAST_SCALE, _KNEE_WIDTH = 0.01, 0.1  # in units of the errors

@@ -72,13 +72,13 @@ class LogisticRegression(Method):
         x = predictors.values.T
         fit = fit_logistic(np.broadcast_to(x, (len(events), *x.shape)), events)
         lines = np.column_stack([fit.intercept, fit.slopes])
-        found = {
+        variables = {
             "threshold": xr.Variable("threshold", thresholds),
             **predictors.variables(lines, "threshold", "the log odds of a value above"),
             "separated": parameter(fit.separated, "whether a ridge keeps it finite", "threshold"),
             "converged": parameter(fit.converged.all(), "whether every search converged"),
         }
-        return xr.Dataset(found)
+        return xr.Dataset(variables)
 
     def distribution(self, parameters: xr.Dataset, cases: Cases) -> Partial:
         """Apply the coefficients."""

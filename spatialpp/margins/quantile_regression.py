@@ -21,17 +21,83 @@ from spatialpp.margins.regression.predictors import line_values, line_variables,
 _ON_LINE = 1e-7  # a smaller residual, in units of the observations' spread, may be 0
 _ROUNDING = 1e-11
 
+_CASES_PER_COEFFICIENT = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuantileRegression(QuantileMethod):
+    """Each quantile is the line in the covariates that has the least quantile score in training.
+
+    Each case's quantiles are sorted, so that they never cross.
+
+    Parameters
+    ----------
+    levels
+        Of the quantiles. Three or more, from 0.25 or less to 0.75 or more, are completed to a
+        whole distribution, as the default 13 are. Otherwise it gives only these quantiles.
+    covariates
+        By name. By default the ensemble's mean and standard deviation, as far as they vary.
+    power
+        To which observations and members are raised, from 0.1 to 1. Below 1 it needs amounts.
+    censored
+        Whether the quantile is ``max(0, line)``, as for rain, and fitted in three steps. A whole
+        distribution then takes its probability of rain from the first step.
+    """
+
+    @property
+    def name(self) -> str:
+        """The name in the table of methods."""
+        return "censored-" * self.censored + "quantile-regression"
+
+    def estimate(self, cases: Cases) -> xr.Dataset:
+        """Fit each level on its own."""
+        predictors, y = self._training(cases)
+        fit = (fit_censored if self.censored else fit_quantiles)(predictors.values, y, self.levels)
+        variables = self._variables(predictors, fit.lines)
+        variables["converged"] = parameter(fit.converged.all(), "whether every search converged")
+        if isinstance(fit, CensoredFit):
+            slopes = predictors.by_covariate(fit.log_odds[1:])
+            variables |= line_variables(
+                "rain_", fit.log_odds[0], slopes, "the log odds of rain"
+            ) | {
+                "rain_scale": parameter(fit.scale, "scale of the censored logistic distribution"),
+                "implied": parameter(fit.implied, "whether the line comes from these", "level"),
+            }
+        return xr.Dataset(variables)
+
+    def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
+        """Apply the coefficients."""
+        return self._distribution(parameters, cases, 0.0)
+
+    def training_distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
+        """Separate the lines that meet in an observation, or rounding would decide its level."""
+        spread = float(np.std(cases.observation**self.power))
+        return self._distribution(parameters, cases, 1e-7 * spread)
+
+    def _distribution(self, parameters: xr.Dataset, cases: Cases, apart: float) -> Distribution:
+        covariates = Covariates.kept_in(parameters, power=self.power)
+        x = covariates.of(cases)
+        values = np.sort(line_values(lines_in(parameters), x, covariates.usual), axis=1)
+        if apart:
+            # The median moves too, since the dependence of rain is fitted on binned normal scores,
+            # and one edge of those bins is the median's score, 0.
+            moves = apart * (np.array(self.levels) - 0.499)
+            values += moves * ((values != 0) | (not self.censored))
+        if not (self.censored and self.gives.cdf):
+            return self._through(values)
+        # The lines alone give traces of rain too often, as those cost next to no quantile score.
+        log_odds = float(parameters.rain_intercept) + x @ parameters.rain_coefficient.values
+        scale = float(parameters.rain_scale)
+        return RainQuantiles(
+            np.sort(values), self.levels, log_odds, scale, censored=True, power=self.power
+        )
+
 
 class QuantileFit(NamedTuple):
     """`lines` (level, 1 + column) with the intercept first, and whether each is the optimum."""
 
     lines: np.ndarray
     converged: np.ndarray
-
-
-def check_loss(residuals: np.ndarray, level: float) -> float:
-    """Return the mean quantile score of observations minus quantiles."""
-    return float(np.mean(residuals * (level - (residuals < 0))))
 
 
 def fit_quantiles(x: np.ndarray, y: np.ndarray, levels: Sequence[float]) -> QuantileFit:
@@ -74,11 +140,6 @@ def _orthonormal(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return basis[:rank], lines[:rank]
 
 
-def _solve_whole(x: np.ndarray, y: np.ndarray, level: float) -> tuple[np.ndarray, bool]:
-    b = np.empty(len(x))
-    return b, interior_point(np.ascontiguousarray(x), y, level, b)
-
-
 def _solve(x: np.ndarray, y: np.ndarray, level: float) -> tuple[np.ndarray, bool]:
     """Merge the cases that a sample's line puts far above, and far below, into one case each.
 
@@ -109,6 +170,11 @@ def _solve(x: np.ndarray, y: np.ndarray, level: float) -> tuple[np.ndarray, bool
     return _solve_whole(x, y, level)
 
 
+def _solve_whole(x: np.ndarray, y: np.ndarray, level: float) -> tuple[np.ndarray, bool]:
+    b = np.empty(len(x))
+    return b, interior_point(np.ascontiguousarray(x), y, level, b)
+
+
 def _onto_vertex(
     x: np.ndarray, y: np.ndarray, level: float, b: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -131,7 +197,9 @@ def _onto_vertex(
     return vertex, corner
 
 
-_CASES_PER_COEFFICIENT = 10
+def check_loss(residuals: np.ndarray, level: float) -> float:
+    """Return the mean quantile score of observations minus quantiles."""
+    return float(np.mean(residuals * (level - (residuals < 0))))
 
 
 class CensoredFit(NamedTuple):
@@ -151,8 +219,9 @@ class CensoredFit(NamedTuple):
 def fit_censored(x: np.ndarray, y: np.ndarray, levels: Sequence[float]) -> CensoredFit:
     """Fit ``max(0, line)`` to amounts y (case,), of which some are above 0, on x (case, column).
 
-    Where a quantile is 0 in nearly all cases, the three steps have nothing to fit. Its line is then
-    the first step's, which rises above 0 just where the probability of rain exceeds ``1 - level``.
+    The first of three steps is a logistic regression of rain, and the others are `_refined`. Where
+    a quantile is 0 in nearly all cases, those have nothing to fit. Its line is then the first
+    step's, which rises above 0 just where the probability of rain exceeds ``1 - level``.
     """
     rain = fit_logistic(x.T[None], y[None] > 0)
     odds_line = np.append(rain.intercept, rain.slopes)
@@ -163,9 +232,9 @@ def fit_censored(x: np.ndarray, y: np.ndarray, levels: Sequence[float]) -> Censo
     converged, implied = np.repeat(rain.converged, len(levels)), np.ones(len(levels), bool)
     never_dry = (y > 0).all()
     for k, level in enumerate(levels):
-        if found := _refined(x, y, level, (log_odds > -special.logit(level)) | never_dry):
-            lines[k], implied[k] = found[0], False
-            converged[k] &= found[1]
+        if refined := _refined(x, y, level, (log_odds > -special.logit(level)) | never_dry):
+            lines[k], implied[k] = refined[0], False
+            converged[k] &= refined[1]
     return CensoredFit(lines, converged, implied, odds_line, scale)
 
 
@@ -185,68 +254,3 @@ def _refined(
             break
     useful = check_loss(y - quantiles, level) < check_loss(y, level)
     return (fit.lines[0], converged) if useful else None
-
-
-@dataclass(frozen=True, kw_only=True)
-class QuantileRegression(QuantileMethod):
-    """Each quantile is the line in the covariates that has the least quantile score in training.
-
-    Each case's quantiles are sorted, so that they never cross.
-
-    Parameters
-    ----------
-    levels
-        Of the quantiles. Three or more, from 0.25 or less to 0.75 or more, are completed to a
-        whole distribution, as the default 13 are. Otherwise it gives only these quantiles.
-    covariates
-        By name. By default the ensemble's mean and standard deviation, as far as they vary.
-    power
-        To which observations and members are raised, from 0.1 to 1. Below 1 it needs amounts.
-    censored
-        Whether the quantile is ``max(0, line)``, as for rain, and fitted in three steps. A whole
-        distribution then takes its probability of rain from the first step.
-    """
-
-    @property
-    def name(self) -> str:
-        """The name in the table of methods."""
-        return "censored-" * self.censored + "quantile-regression"
-
-    def estimate(self, cases: Cases) -> xr.Dataset:
-        """Fit each level on its own."""
-        predictors, y = self._training(cases)
-        fit = (fit_censored if self.censored else fit_quantiles)(predictors.values, y, self.levels)
-        found = self._variables(predictors, fit.lines)
-        found["converged"] = parameter(fit.converged.all(), "whether every search converged")
-        if isinstance(fit, CensoredFit):
-            slopes = predictors.by_covariate(fit.log_odds[1:])
-            found |= line_variables("rain_", fit.log_odds[0], slopes, "the log odds of rain") | {
-                "rain_scale": parameter(fit.scale, "scale of the censored logistic distribution"),
-                "implied": parameter(fit.implied, "whether the line comes from these", "level"),
-            }
-        return xr.Dataset(found)
-
-    def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
-        """Apply the coefficients."""
-        return self._distribution(parameters, cases, 0.0)
-
-    def training_distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
-        """Part the lines that meet in an observation, or rounding would decide its level."""
-        spread = float(np.std(cases.observation**self.power))
-        return self._distribution(parameters, cases, 1e-7 * spread)
-
-    def _distribution(self, parameters: xr.Dataset, cases: Cases, apart: float) -> Distribution:
-        covariates = Covariates.kept_in(parameters, power=self.power)
-        x = covariates.of(cases)
-        values = np.sort(line_values(lines_in(parameters), x, covariates.usual), axis=1)
-        if apart:  # the median moves too, as rain's dependence bins the scores with an edge at 0
-            moves = apart * (np.array(self.levels) - 0.499)
-            values += moves * ((values != 0) | (not self.censored))
-        if not (self.censored and self.gives.cdf):
-            return self._through(values)
-        # The lines alone give traces of rain too often, as those cost next to no quantile score.
-        log_odds = float(parameters.rain_intercept) + x @ parameters.rain_coefficient.values
-        scale = float(parameters.rain_scale)
-        return RainQuantiles(
-            np.sort(values), self.levels, log_odds, scale, censored=True, power=self.power
-        )

@@ -68,19 +68,19 @@ class SAMOS(Method):
         if (given := self.climatology) is None:
             return
         if not (isinstance(given, Fit) and isinstance(given.method, SmoothClimatology)):
-            found = f"a fit of {given.method.name}" if isinstance(given, Fit) else repr(given)
+            described = f"a fit of {given.method.name}" if isinstance(given, Fit) else repr(given)
             raise OptionError(
-                f"climatology takes a fit of smooth-climatology, not {found}. Make one with "
+                f"climatology takes a fit of smooth-climatology, not {described}. Make one with "
                 "SmoothClimatology().fit(observations), or read one with spatialpp.load()."
             )
         if given.quantities or "lead_time" in given.parameters.dims:
             raise OptionError(
                 "The climatology has several quantities or lead times. Choose one with its sel()."
             )
-        if (own := given.method._latent) != latent:
+        if (its_latent := given.method._latent) != latent:
             raise OptionError(
                 f"The climatology has the family {given.method.family!r} and the power "
-                f"{own.power:g}, but samos has {self.family!r} and {latent.power:g}. "
+                f"{its_latent.power:g}, but samos has {self.family!r} and {latent.power:g}. "
                 "Give both the same family= and power=."
             )
 
@@ -112,29 +112,33 @@ class SAMOS(Method):
                 "observed": fit_climate(latent, cases, y[None], "observation"),
                 "forecast": fit_climate(latent, cases, draws, "forecast"),
             }
-            found = xr.Dataset()
+            parameters = xr.Dataset()
         else:
-            found = self._conversion(cases)
-            normal, season = (self._given(found, cases, only) for only in (False, True))
+            parameters = self._conversion(cases)
+            normal, season = (
+                self._given_climate(parameters, cases, only) for only in (False, True)
+            )
             parts = {
                 "unusual": fit_climate(latent, cases, y[None], "observation", normal),
                 "forecast": fit_climate(latent, cases, draws, "forecast", season),
             }
-        found = xr.merge([found, *(nest(name, _quiet(own)) for name, own in parts.items())])
-        (location, log_scale), forecast = self._climates(found, cases)
+        parameters = xr.merge(
+            [parameters, *(nest(name, _unprinted(climate)) for name, climate in parts.items())]
+        )
+        (location, log_scale), forecast = self._climates(parameters, cases)
         anomaly, log_spread = _anomalies(mean, sd, forecast)
         spread = log_spread[sd > 0] if sd.any() else np.zeros(1)
-        found["least_log_spread"] = parameter(spread.min(), "least log(sd of the anomalies)")
-        found["usual_log_spread"] = parameter(spread.mean(), "what stands in without a spread")
-        x, z = _predictors(found, anomaly, log_spread)
+        parameters["least_log_spread"] = parameter(spread.min(), "least log(sd of the anomalies)")
+        parameters["usual_log_spread"] = parameter(spread.mean(), "what stands in without a spread")
+        x, z = _predictors(parameters, anomaly, log_spread)
         scale = np.exp(log_scale)
         y, limit = (y - location) / scale, (latent.limit - location) / scale
         model = LogScale(
             x[None], z[None], y[None], np.ones((1, len(y))), family=latent.law, limit=limit[None]
         )
         error_size(model.size, y)
-        rare = np.array([False, True])
-        lines = model.fit(self.objective, rare, rare)
+        shrunk = np.array([False, True])
+        lines = model.fit(self.objective, shrunk, shrunk)
         values = [
             *lines.intercept,
             *lines.slopes[0],
@@ -143,7 +147,7 @@ class SAMOS(Method):
         ]
         line = {n: parameter(v, m) for (n, m), v in zip(_MEANINGS.items(), values, strict=True)}
         line["converged"] = parameter(lines.converged[0], "whether the search converged")
-        return xr.Dataset(line).merge(found)
+        return xr.Dataset(line).merge(parameters)
 
     def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
         """Forecast the anomalies, and transform them back."""
@@ -170,22 +174,22 @@ class SAMOS(Method):
         if self.climatology is None:
             warn_of_other_seasons(of_forecasts, cases)
             return evaluate(unnest("observed", parameters), cases), forecast
-        # The forecasts' window is short. They borrow the long record's seasons, and lose what the
-        # observations show to have been unusual in the window.
+        # The forecasts' window is short. So their climatology takes its seasons from the long
+        # record, and is freed of what the observations show to have been unusual in the window.
         warn_of_other_seasons(self.climatology.parameters, cases)
-        forecast += self._given(parameters, cases, only_season=True)
+        forecast += self._given_climate(parameters, cases, only_season=True)
         forecast -= evaluate(unnest("unusual", parameters), cases)
-        return self._given(parameters, cases, only_season=False), forecast
+        return self._given_climate(parameters, cases, only_season=False), forecast
 
-    def _given(self, parameters: xr.Dataset, cases: Cases, only_season: bool) -> np.ndarray:
+    def _given_climate(self, parameters: xr.Dataset, cases: Cases, only_season: bool) -> np.ndarray:
         """Evaluate the climatology that is an option, in the units of the forecasts."""
-        own = cast(Fit, self.climatology).parameters
-        found = evaluate(own, cases, only_season=only_season)
+        given = cast(Fit, self.climatology).parameters
+        climate = evaluate(given, cases, only_season=only_season)
         factor = float(parameters.climatology_factor) ** self._latent.power
-        found[0] *= factor
+        climate[0] *= factor
         if not only_season:
-            found += [[float(parameters.climatology_offset)], [math.log(factor)]]
-        return found
+            climate += [[float(parameters.climatology_offset)], [math.log(factor)]]
+        return climate
 
     def _conversion(self, cases: Cases) -> xr.Dataset:
         given, wanted = cast(Fit, self.climatology), layout.units_of(cases.data)
@@ -197,23 +201,26 @@ class SAMOS(Method):
             )
         meaning = "in the conversion of the climatology to the units of the forecasts"
         names = "climatology_factor", "climatology_offset"
-        found = xr.Dataset(
+        conversion = xr.Dataset(
             coords={n: parameter(v, meaning) for n, v in zip(names, line, strict=True)}
         )
-        usual, seen = self._given(found, cases, False)[0].mean(), cases.observation.mean()
+        usual, seen = (
+            self._given_climate(conversion, cases, False)[0].mean(),
+            cases.observation.mean(),
+        )
         if not self._latent.censored and units.only_one_is_kelvin(usual, seen, wanted):
             raise DataError(
                 f"The climatology lies near {usual:.4g} and the observations near {seen:.4g}, so "
                 "only one of them can be in kelvin. State the true units of both with units=."
             )
-        return found
+        return conversion
 
 
 def _shown(option: object) -> str:
     return option.outline if isinstance(option, Fit) else repr(option)
 
 
-def _quiet(parameters: xr.Dataset) -> xr.Dataset:
+def _unprinted(parameters: xr.Dataset) -> xr.Dataset:
     """Keep a climatology's coefficients out of the printed fit."""
     return parameters.set_coords(["location", "log_scale"])
 

@@ -23,50 +23,10 @@ from spatialpp.errors import DataError, OptionError, check_count, check_number, 
 from spatialpp.margins.ar_emos import AREMOS
 from spatialpp.margins.emos import EMOS
 
-_WIDEST = 4.0  # the spread is sought between its inverse and it
-
-
-def tune(
-    parts: Sequence[Distribution],
-    observation: np.ndarray,
-    weights: np.ndarray | None,
-    spread: float | None,
-) -> tuple[np.ndarray, float]:
-    """Return the weights and the spread. Those that are None are fitted."""
-    equal = np.full((len(observation), len(parts)), 1 / len(parts))
-
-    def best_at(spread: float) -> tuple[float, np.ndarray]:
-        pool = spread_adjusted(parts, equal, np.full(len(observation), spread))
-        own = np.array([part.crps(observation[None]).mean() for part in pool.parts])
-        distances = pool.distances().mean(axis=-1)
-        found = _best_weights(own, distances) if weights is None else weights
-        return found @ own - found @ distances @ found / 2, found
-
-    if spread is None:
-        search = optimize.minimize_scalar(
-            lambda log_spread: best_at(np.exp(log_spread))[0],
-            bounds=(-np.log(_WIDEST), np.log(_WIDEST)),
-            options={"xatol": 1e-6},
-        )
-        spread = float(np.exp(search.x))
-    return best_at(spread)[1], spread
-
-
-def _best_weights(own: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """Minimise ``w . own - w . distances . w / 2``, which is convex among weights that sum to 1."""
-    if len(own) == 2 and distances[0, 1] > 0:  # a parabola in the first weight
-        first = np.clip(0.5 + (own[1] - own[0]) / (2 * distances[0, 1]), 0, 1)
-        return np.array([first, 1 - first])
-    # Among such weights it is w . Q . w / 2, where Q is positive semi-definite. The least of
-    # w . Q . w / 2 - sum(w), for any w >= 0, lies on the same ray from 0.
-    q = (own[:, None] + own - distances) / (own.max() or 1.0)
-    ones = np.ones((1, len(own)))
-    weights = newton.bounded_step(-ones, q[None], 0 * ones)[0]
-    return weights / weights.sum()
-
+_WIDEST_SPREAD = 4.0  # the spread is sought between its inverse and it
 
 _FEWEST_TUNING_DAYS = 10
-_THE_PAPERS = (EMOS(slopes="mean", local=True), AREMOS())
+_MARGINS_OF_THE_PAPER = (EMOS(slopes="mean", local=True), AREMOS())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,7 +51,7 @@ class SLP(Rolling):
         full windows that were known at its issue time, so the pool needs that many more days.
     """
 
-    margins: tuple[Method, ...] = _THE_PAPERS
+    margins: tuple[Method, ...] = _MARGINS_OF_THE_PAPER
     windows: tuple[int, ...] | None = None
     weight: float | tuple[float, ...] | Literal["equal", "auto"] = "equal"
     spread: float | Literal["auto"] = 1.0
@@ -162,14 +122,14 @@ class SLP(Rolling):
         if self._tunes and notes:
             notes.append("Nothing was tuned: 'auto' stands for equal weights and a spread of 1.")
             warn(" ".join(notes))
-        found = {
+        variables = {
             "margins": parameter(", ".join(m.name for m in self.margins), "the pooled methods"),
             "weight": parameter(weights, "weight of the margin", "margin"),
             "spread": parameter(spread, "factor on each margin's distances from its median"),
             "tuned_on": parameter(tuned_on, "days of out-of-sample forecasts behind 'auto'"),
             "fallback": parameter(" ".join(notes) or "none", "what the fit fell back to"),
         }
-        return xr.merge([xr.Dataset(found), *(nest(_prefix(k), p) for k, p in parts.items())])
+        return xr.merge([xr.Dataset(variables), *(nest(_prefix(k), p) for k, p in parts.items())])
 
     def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
         """Pool the margins' forecasts."""
@@ -197,26 +157,28 @@ class SLP(Rolling):
         return _pooled(parts, parameters, len(cases))
 
     def roll(self, past: Cases, new: Cases, windows: Windows) -> Refits:
-        """Let each margin roll in its own way, and forecast each tuning day only once."""
+        """Refit each margin in its own way, and forecast each tuning day only once."""
         (numbers, parts), unconverged = self._refit_margins(past, new, windows)
         weights = np.tile(self._given_weights(), (len(numbers), 1))
         spread = np.full(len(numbers), self._given_spread())
         if self._tunes:
             calendar, days = rolling.calendar_of(past), new.time_index[numbers]
             trials = {t: self._trials(calendar, windows[t]) for t in np.unique(days).tolist()}
-            every = {t: window for own in trials.values() for t, window in own.items()}
-            tried, margins = self._refit_margins(past, past, every)[0]
-            for target, own in trials.items():
-                rows = np.flatnonzero(np.isin(past.time_index[tried], list(own)))
+            all_windows = {t: window for tuning in trials.values() for t, window in tuning.items()}
+            tried, margins = self._refit_margins(past, past, all_windows)[0]
+            for target, tuning_windows in trials.items():
+                rows = np.flatnonzero(np.isin(past.time_index[tried], list(tuning_windows)))
                 spread[days == target] = np.nan
                 if len(np.unique(past.time_index[tried[rows]])) >= _FEWEST_TUNING_DAYS:
                     weights[days == target], spread[days == target] = self._tune(
                         [margin.take(rows) for margin in margins], past.observation[tried[rows]]
                     )
-        if not len(kept := np.flatnonzero(~np.isnan(spread))):
+        if not len(forecast := np.flatnonzero(~np.isnan(spread))):
             return Refits()
-        pool = spread_adjusted([part.take(kept) for part in parts], weights[kept], spread[kept])
-        return Refits([(numbers[kept], pool)], unconverged=unconverged)
+        pool = spread_adjusted(
+            [part.take(forecast) for part in parts], weights[forecast], spread[forecast]
+        )
+        return Refits([(numbers[forecast], pool)], unconverged=unconverged)
 
     @property
     def _days(self) -> tuple[int, ...]:
@@ -235,10 +197,10 @@ class SLP(Rolling):
             return np.full(count, 1 / count)
         values = weight if isinstance(weight, tuple) else (weight,)
         if all(isinstance(value, Real) and not isinstance(value, bool) for value in values):
-            found = np.array(values, dtype=float)
-            found = found if isinstance(weight, tuple) else np.append(found, 1 - found)
-            if len(found) == count and found.min() >= 0 and math.isclose(found.sum(), 1):
-                return found / found.sum()
+            weights = np.array(values, dtype=float)
+            weights = weights if isinstance(weight, tuple) else np.append(weights, 1 - weights)
+            if len(weights) == count and weights.min() >= 0 and math.isclose(weights.sum(), 1):
+                return weights / weights.sum()
         raise OptionError(
             f"weight must be 'equal', 'auto', or {count} weights from 0 to 1 that sum to 1, not "
             f"{weight!r}. For two margins, the first one's weight is enough."
@@ -258,17 +220,56 @@ class SLP(Rolling):
             rolling.refit(margin, past, new, {t: window[-days:] for t, window in windows.items()})
             for margin, days in zip(self.margins, self._days, strict=True)
         ]
-        if not all(own.pieces for own in refits):
+        if not all(refit.pieces for refit in refits):
             return (np.arange(0), []), set()
-        pieces = [rolling.joined(own.pieces) for own in refits]
+        pieces = [rolling.joined(refit.pieces) for refit in refits]
         numbers, counts = np.unique(np.concatenate([n for n, _ in pieces]), return_counts=True)
         shared = numbers[counts == len(pieces)]
-        margins = [margin.take(own.searchsorted(shared)) for own, margin in pieces]
-        return (shared, margins), set().union(*(own.unconverged for own in refits))
+        margins = [margin.take(its_cases.searchsorted(shared)) for its_cases, margin in pieces]
+        return (shared, margins), set().union(*(refit.unconverged for refit in refits))
 
     def _tune(self, parts: list[Distribution], observation: np.ndarray) -> tuple[np.ndarray, float]:
         weights = None if self.weight == "auto" else self._given_weights()
         return tune(parts, observation, weights, None if self.spread == "auto" else self.spread)
+
+
+def tune(
+    parts: Sequence[Distribution],
+    observation: np.ndarray,
+    weights: np.ndarray | None,
+    spread: float | None,
+) -> tuple[np.ndarray, float]:
+    """Return the weights and the spread. Those that are None are fitted."""
+    equal = np.full((len(observation), len(parts)), 1 / len(parts))
+
+    def best_at(spread: float) -> tuple[float, np.ndarray]:
+        pool = spread_adjusted(parts, equal, np.full(len(observation), spread))
+        part_crps = np.array([part.crps(observation[None]).mean() for part in pool.parts])
+        distances = pool.distances().mean(axis=-1)
+        best_weights = _best_weights(part_crps, distances) if weights is None else weights
+        return best_weights @ part_crps - best_weights @ distances @ best_weights / 2, best_weights
+
+    if spread is None:
+        search = optimize.minimize_scalar(
+            lambda log_spread: best_at(np.exp(log_spread))[0],
+            bounds=(-np.log(_WIDEST_SPREAD), np.log(_WIDEST_SPREAD)),
+            options={"xatol": 1e-6},
+        )
+        spread = float(np.exp(search.x))
+    return best_at(spread)[1], spread
+
+
+def _best_weights(crps: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Minimise ``w . crps - w . distances . w / 2``, which is convex if the weights sum to 1."""
+    if len(crps) == 2 and distances[0, 1] > 0:  # a parabola in the first weight
+        first = np.clip(0.5 + (crps[1] - crps[0]) / (2 * distances[0, 1]), 0, 1)
+        return np.array([first, 1 - first])
+    # Among such weights it is w . Q . w / 2, where Q is positive semi-definite. The least of
+    # w . Q . w / 2 - sum(w), for any w >= 0, lies on the same ray from 0.
+    q = (crps[:, None] + crps - distances) / (crps.max() or 1.0)
+    ones = np.ones((1, len(crps)))
+    weights = newton.bounded_step(-ones, q[None], 0 * ones)[0]
+    return weights / weights.sum()
 
 
 def _prefix(number: int | np.integer) -> str:
@@ -289,11 +290,11 @@ def _in_window(
     if not len(numbers):
         return None
     with suppress(DataError):
-        parameters, own = rolling.estimate_on(margin, cases, window)
+        parameters, window_cases = rolling.estimate_on(margin, cases, window)
         places = np.full((cases.data.sizes["time"], cases.data.sizes["station"]), -1)
-        places[window] = own.table(np.arange(len(own)), -1)
+        places[window] = window_cases.table(np.arange(len(window_cases)), -1)
         rows = places[cases.time_index[numbers], cases.station_index[numbers]]
-        return numbers, margin.training_distribution(parameters, own).take(rows)
+        return numbers, margin.training_distribution(parameters, window_cases).take(rows)
     return numbers, rolling.apply(margin, latest, cases.take(numbers))
 
 

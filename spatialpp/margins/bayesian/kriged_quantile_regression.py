@@ -31,6 +31,185 @@ RANGES = 12
 _WINDOWS = (0.2, 0.3, 0.5)  # shares of the warm-up
 _WORK_AT_ONCE = 5e7  # in coefficients times cases and pairs, between two reports of progress
 
+INTERCEPT = "(intercept)"
+_PAIRS_AT_ONCE = 2**17
+
+
+@dataclass(frozen=True, kw_only=True)
+class KrigedQuantileRegression(SampledQuantiles):
+    """Bayesian quantile regression in which the intercept and each slope vary in space.
+
+    Each is a Gaussian field with an exponential covariance and a nugget. Training stations use
+    their own posterior means, and other places the kriged ones. See `kriged_coefficients`,
+    `posterior_draws` and `posterior_summary`.
+
+    Parameters
+    ----------
+    levels, covariates, power, censored
+        As for `QuantileRegression`. For temperature, set ``censored=False, power=1``.
+    scale
+        Of the likelihood: "calibrated", "sampled" or a number. The dissertation has 1. It decides
+        how far a station's own record outweighs its neighbours'.
+    chains, warmup, draws, seed
+        For each level, so many chains discard `warmup` sweeps and then keep `draws`. A seed that is
+        a Generator or None becomes an integer.
+    """
+
+    scale: float | str = "calibrated"
+    warmup: int = 300
+
+    @property
+    def name(self) -> str:
+        """The name in the table of methods."""
+        return "kriged-quantile-regression"
+
+    @property
+    def needs(self) -> Needs:
+        """Positions too."""
+        return replace(super().needs, positions=True)
+
+    def estimate(self, cases: Cases) -> xr.Dataset:
+        """Draw from the posterior of each level."""
+        predictors, y = self._training(cases)
+        stations, counts = np.unique(cases.station_index, return_counts=True)
+        network = Network.of(cases.positions().take(stations))
+        order, starts = np.argsort(cases.station_index, kind="stable"), np.cumsum([0, *counts])
+        data = Standardised.of(predictors.values[order], y[order], self.censored)
+        total = len(self.levels) * self.chains * (self.warmup + self.draws)
+        with progress(self.name, total) as advance:
+            by_level = [self._level(data, network, starts, p, advance) for p in self.levels]
+        posterior = {
+            name: np.stack([of_level[name] for of_level in by_level]) for name in by_level[0]
+        }
+        return self._described(predictors, network, cases.station_labels[stations], posterior)
+
+    def _level(
+        self,
+        data: Standardised,
+        network: "Network",
+        starts: np.ndarray,
+        level: float,
+        advance: Callable[[int], None],
+    ) -> dict[str, np.ndarray]:
+        """Sample one level, and keep what is reported of it, in the units of the data."""
+        pooled = self._warmed_up(data, level, 0.0, self.warmup, lambda steps: None)
+        pooled.advance = advance
+        chains = FieldChains(pooled, network, starts, self.scale == "calibrated")
+        chains.warm_up(self.warmup)
+        draws = chains.draw(self.draws)
+
+        local, units = data.lines(draws.fields.swapaxes(2, 3)), np.diag(data.to_slopes) ** 2
+        average, weights = local.mean(axis=2), draws.weights.swapaxes(1, 2) @ data.to_slopes
+        # Ordinary kriging: over the stations, the kriged values average to the field's own.
+        at_stations = _weighted(network.positions, network.positions, network.ranges, weights)
+        r_hat, size = diagnose(local)
+        return {
+            "average": average,
+            "far": average.mean(axis=(0, 1)) - at_stations.mean(axis=0),
+            "weights": weights,
+            "local": local.mean(axis=(0, 1)),
+            "sd": local.std(axis=(0, 1)),
+            "r_hat": r_hat,
+            "ess": size,
+            "partial_sill": draws.partial_sill * units,
+            "nugget": draws.nugget * units,
+            "range": draws.range,
+            "scale": draws.scale * data.unit,
+        }
+
+    def _described(
+        self,
+        predictors: Predictors,
+        network: "Network",
+        labels: np.ndarray,
+        posterior: dict[str, np.ndarray],
+    ) -> xr.Dataset:
+        def drawn(name: str) -> np.ndarray:
+            return np.moveaxis(posterior[name], 0, 2)
+
+        def by_term(values: np.ndarray, fill: float = 0.0) -> np.ndarray:
+            slopes = predictors.by_covariate(values[..., 1:], fill)
+            return np.concatenate([values[..., :1], slopes], axis=-1)
+
+        draws = dict(self._line_draws(predictors, drawn("average"), drawn("scale"))) | {
+            "partial_sill": (by_term(drawn("partial_sill")), "the partial sill", ("term",)),
+            "nugget": (by_term(drawn("nugget")), "the nugget", ("term",)),
+            "range": (by_term(drawn("range")), "the range in km", ("term",)),
+        }
+        r_hat, size = (by_term(posterior[name], np.nan) for name in ("r_hat", "ess"))
+        dims, positions = ("level", "station", "term"), network.positions
+        others = self._variables(predictors, posterior["average"].mean(axis=(1, 2))) | {
+            "term": xr.Variable("term", [INTERCEPT, *predictors.covariates.names]),
+            "station": xr.Variable("station", labels),
+            "scale": parameter(posterior["scale"].mean(axis=(1, 2)), "of the likelihood", "level"),
+            "field": parameter(by_term(posterior["local"]), "posterior mean at a station", *dims),
+            "field_sd": parameter(by_term(posterior["sd"]), "its standard deviation", *dims),
+            **diagnostics("field", r_hat, size, *dims),
+            "field_mean": parameter(by_term(posterior["far"]), "far from any station", *dims[::2]),
+            "kriging_range": parameter(network.ranges, "range in km", "kriging_range"),
+            "kriging_weight": parameter(
+                by_term(posterior["weights"]),
+                "of a correlation",
+                "level",
+                "kriging_range",
+                *dims[1:],
+            ),
+            "station_point": parameter(positions.points, "position in km", "station", "axis"),
+            "on_sphere": parameter(positions.spherical, "whether positions were given in degrees"),
+        }
+        return self._reported(draws, others)
+
+    def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
+        """Apply each place's coefficients."""
+        stations, index = np.unique(cases.station_index, return_inverse=True)
+        rows = np.empty(len(stations), int)
+        rows[index] = cases.rows_in(parameters.station)
+        lines = lines_at(parameters, rows, cases.positions().take(stations))
+        x = Covariates.kept_in(parameters, power=self.power).of(cases)
+        values = lines[index, :, 0]
+        for k in range(x.shape[1]):
+            values += lines[index, :, k + 1] * x[:, k, None]
+        return self._through(values)
+
+
+def lines_at(parameters: xr.Dataset, rows: np.ndarray, places: Positions) -> np.ndarray:
+    """Return the coefficients (place, level, term) of the stations in `rows`, or krige for -1."""
+    saved = {name: variable.values for name, variable in parameters.variables.items()}
+    lines, new = saved["field"].swapaxes(0, 1)[rows], rows < 0
+    if new.any():
+        known = Positions(saved["station_point"], bool(saved["on_sphere"]))
+        if places.spherical != known.spherical:
+            kinds = ["'x' and 'y'", "'latitude' and 'longitude'"]
+            raise DataError(
+                f"The fit has its positions as {kinds[known.spherical]}, but these data have "
+                f"{kinds[places.spherical]}. Give both in the same way."
+            )
+        weights = np.moveaxis(saved["kriging_weight"], 0, 2)
+        lines[new] = saved["field_mean"] + _weighted(
+            places.take(new), known, saved["kriging_range"], weights
+        )
+    return lines
+
+
+def _weighted(
+    places: Positions, known: Positions, ranges: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Sum each place's correlations with the stations, by `weights` (range, station, ...).
+
+    Kriging is linear in its weights, so this is the mean of the kriged fields of all draws.
+    """
+    flat, step = weights.reshape(*weights.shape[:2], -1), max(_PAIRS_AT_ONCE // len(known), 1)
+    sums = np.zeros((len(places), flat.shape[2]))
+
+    def add(piece: int) -> None:
+        part = slice(piece * step, (piece + 1) * step)
+        apart = places.take(part).distances_to(known)
+        for reach, range_weights in zip(ranges, flat, strict=True):
+            sums[part] += Exponential(range=reach).correlation(apart) @ range_weights
+
+    threads.run(add, -(-len(places) // step))
+    return sums.reshape(len(places), *weights.shape[2:])
+
 
 @dataclass(frozen=True, eq=False)
 class Network:
@@ -96,7 +275,7 @@ class FieldDraws:
 
 @dataclass(eq=False)
 class FieldChains:
-    """Chains that go on from those of one line for all stations.
+    """The chains of the fields, which start from those of one line for all stations.
 
     The cases are sorted by station, and `starts` holds each station's first, and their number.
     """
@@ -118,10 +297,10 @@ class FieldChains:
         self.states = [
             (
                 np.repeat(beta[:, None], stations, axis=1),
-                own.uniform(0.02, 0.3, (count, 2)),
-                np.asarray(own.integers(RANGES, size=count)),
+                generator.uniform(0.02, 0.3, (count, 2)),
+                np.asarray(generator.integers(RANGES, size=count)),
             )
-            for beta, own in zip(pooled.beta, pooled.generators, strict=True)
+            for beta, generator in zip(pooled.beta, pooled.generators, strict=True)
         ]
         self.steps = np.tile([*[0.05, 0.05, 0.3, 2.0, 2.0] * count, 0.1], (chains, 1))
         self.typical = np.zeros((count, stations))
@@ -139,7 +318,7 @@ class FieldChains:
                 self.share = float(np.clip(loss / self.pooled_loss, 0.01, 1))
 
     def draw(self, sweeps: int, gains: np.ndarray | None = None) -> FieldDraws:
-        """Go on. The `gains` of the sweeps adapt the step sizes, which otherwise stay."""
+        """Continue the chains. The `gains` of the sweeps adapt the step sizes, if given."""
         pooled, network, (count, stations) = self.pooled, self.network, self.typical.shape
         data, level, chains = pooled.data, pooled.level, len(self.states)
         # Smaller errors raise the density at the quantile, and lower any scale that is not fixed.
@@ -155,7 +334,7 @@ class FieldChains:
         )
         adapting = np.zeros(sweeps) if gains is None else gains
         fields = np.empty((chains, sweeps, count, stations))
-        rest = np.empty((chains, sweeps, 3 * count + 2))
+        others = np.empty((chains, sweeps, 3 * count + 2))
         sums = np.zeros((chains, RANGES, count, stations))
         work = count * (len(data.y) + stations**2)
         step = max(int(_WORK_AT_ONCE / work), 1)
@@ -163,16 +342,16 @@ class FieldChains:
             part = slice(first, first + step)
 
             def run(chain: int, part: slice = part) -> None:
-                own = (self.states[chain], self.steps[chain], pooled.generators[chain])
-                out = (fields[chain, part], rest[chain, part], sums[chain])
-                run_fields(*problem, adapting[part], *own, out)
+                chain_state = (self.states[chain], self.steps[chain], pooled.generators[chain])
+                out = (fields[chain, part], others[chain, part], sums[chain])
+                run_fields(*problem, adapting[part], *chain_state, out)
 
             threads.run(run, chains, 1 if sweeps * work < 5e4 else None)
             pooled.advance(chains * len(adapting[part]))
-        sill, nugget, number = np.split(rest[..., :-2], 3, axis=2)
+        sill, nugget, number = np.split(others[..., :-2], 3, axis=2)
         weights = sums.mean(axis=0) @ network.bases / sweeps
         ranges = network.ranges[number.astype(int)]
-        return FieldDraws(fields, sill, nugget, ranges, rest[..., -2], rest[..., -1], weights)
+        return FieldDraws(fields, sill, nugget, ranges, others[..., -2], others[..., -1], weights)
 
     def _guide(
         self, covariance: np.ndarray, scale: float
@@ -186,177 +365,3 @@ class FieldChains:
         width = min(loss if np.isnan(scale) else scale, loss / (2 * level * (1 - level)))
         width *= (20 / self.starts[-1]) ** (1 / 3)
         return self.typical, h, float(width), 2 / float(np.sqrt(max(slowest, 0.1)))
-
-
-INTERCEPT = "(intercept)"
-_PAIRS_AT_ONCE = 2**17
-
-
-@dataclass(frozen=True, kw_only=True)
-class KrigedQuantileRegression(SampledQuantiles):
-    """Bayesian quantile regression in which the intercept and each slope vary in space.
-
-    Each is a Gaussian field with an exponential covariance and a nugget. Training stations use
-    their own posterior means, and other places the kriged ones. See `kriged_coefficients`,
-    `posterior_draws` and `posterior_summary`.
-
-    Parameters
-    ----------
-    levels, covariates, power, censored
-        As for `QuantileRegression`. For temperature, set ``censored=False, power=1``.
-    scale
-        Of the likelihood: "calibrated", "sampled" or a number. The dissertation has 1. It decides
-        how far a station's own record outweighs its neighbours'.
-    chains, warmup, draws, seed
-        For each level, so many chains discard `warmup` sweeps and then keep `draws`. A seed that is
-        a Generator or None becomes an integer.
-    """
-
-    scale: float | str = "calibrated"
-    warmup: int = 300
-
-    @property
-    def name(self) -> str:
-        """The name in the table of methods."""
-        return "kriged-quantile-regression"
-
-    @property
-    def needs(self) -> Needs:
-        """Positions too."""
-        return replace(super().needs, positions=True)
-
-    def estimate(self, cases: Cases) -> xr.Dataset:
-        """Draw from the posterior of each level."""
-        predictors, y = self._training(cases)
-        stations, counts = np.unique(cases.station_index, return_counts=True)
-        network = Network.of(cases.positions().take(stations))
-        order, starts = np.argsort(cases.station_index, kind="stable"), np.cumsum([0, *counts])
-        data = Standardised.of(predictors.values[order], y[order], self.censored)
-        total = len(self.levels) * self.chains * (self.warmup + self.draws)
-        with progress(self.name, total) as advance:
-            by_level = [self._level(data, network, starts, p, advance) for p in self.levels]
-        found = {name: np.stack([own[name] for own in by_level]) for name in by_level[0]}
-        return self._described(predictors, network, cases.station_labels[stations], found)
-
-    def _level(
-        self,
-        data: Standardised,
-        network: Network,
-        starts: np.ndarray,
-        level: float,
-        advance: Callable[[int], None],
-    ) -> dict[str, np.ndarray]:
-        """Sample one level, and keep what is reported of it, in the units of the data."""
-        pooled = self._warmed_up(data, level, 0.0, self.warmup, lambda steps: None)
-        pooled.advance = advance
-        chains = FieldChains(pooled, network, starts, self.scale == "calibrated")
-        chains.warm_up(self.warmup)
-        draws = chains.draw(self.draws)
-
-        local, units = data.lines(draws.fields.swapaxes(2, 3)), np.diag(data.to_slopes) ** 2
-        average, weights = local.mean(axis=2), draws.weights.swapaxes(1, 2) @ data.to_slopes
-        # Ordinary kriging: over the stations, the kriged values average to the field's own.
-        at_stations = _weighted(network.positions, network.positions, network.ranges, weights)
-        r_hat, size = diagnose(local)
-        return {
-            "average": average,
-            "far": average.mean(axis=(0, 1)) - at_stations.mean(axis=0),
-            "weights": weights,
-            "local": local.mean(axis=(0, 1)),
-            "sd": local.std(axis=(0, 1)),
-            "r_hat": r_hat,
-            "ess": size,
-            "partial_sill": draws.partial_sill * units,
-            "nugget": draws.nugget * units,
-            "range": draws.range,
-            "scale": draws.scale * data.unit,
-        }
-
-    def _described(
-        self,
-        predictors: Predictors,
-        network: Network,
-        labels: np.ndarray,
-        found: dict[str, np.ndarray],
-    ) -> xr.Dataset:
-        def drawn(name: str) -> np.ndarray:
-            return np.moveaxis(found[name], 0, 2)
-
-        def by_term(values: np.ndarray, fill: float = 0.0) -> np.ndarray:
-            slopes = predictors.by_covariate(values[..., 1:], fill)
-            return np.concatenate([values[..., :1], slopes], axis=-1)
-
-        draws = dict(self._line_draws(predictors, drawn("average"), drawn("scale"))) | {
-            "partial_sill": (by_term(drawn("partial_sill")), "the partial sill", ("term",)),
-            "nugget": (by_term(drawn("nugget")), "the nugget", ("term",)),
-            "range": (by_term(drawn("range")), "the range in km", ("term",)),
-        }
-        r_hat, size = (by_term(found[name], np.nan) for name in ("r_hat", "ess"))
-        dims, positions = ("level", "station", "term"), network.positions
-        others = self._variables(predictors, found["average"].mean(axis=(1, 2))) | {
-            "term": xr.Variable("term", [INTERCEPT, *predictors.covariates.names]),
-            "station": xr.Variable("station", labels),
-            "scale": parameter(found["scale"].mean(axis=(1, 2)), "of the likelihood", "level"),
-            "field": parameter(by_term(found["local"]), "posterior mean at a station", *dims),
-            "field_sd": parameter(by_term(found["sd"]), "its standard deviation", *dims),
-            **diagnostics("field", r_hat, size, *dims),
-            "field_mean": parameter(by_term(found["far"]), "far from any station", *dims[::2]),
-            "kriging_range": parameter(network.ranges, "range in km", "kriging_range"),
-            "kriging_weight": parameter(
-                by_term(found["weights"]), "of a correlation", "level", "kriging_range", *dims[1:]
-            ),
-            "station_point": parameter(positions.points, "position in km", "station", "axis"),
-            "on_sphere": parameter(positions.spherical, "whether positions were given in degrees"),
-        }
-        return self._reported(draws, others)
-
-    def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
-        """Apply each place's coefficients."""
-        stations, index = np.unique(cases.station_index, return_inverse=True)
-        rows = np.empty(len(stations), int)
-        rows[index] = cases.rows_in(parameters.station)
-        lines = lines_at(parameters, rows, cases.positions().take(stations))
-        x = Covariates.kept_in(parameters, power=self.power).of(cases)
-        values = lines[index, :, 0]
-        for k in range(x.shape[1]):
-            values += lines[index, :, k + 1] * x[:, k, None]
-        return self._through(values)
-
-
-def lines_at(parameters: xr.Dataset, rows: np.ndarray, places: Positions) -> np.ndarray:
-    """Return the coefficients (place, level, term) of the stations in `rows`, or krige for -1."""
-    own = {name: variable.values for name, variable in parameters.variables.items()}
-    lines, new = own["field"].swapaxes(0, 1)[rows], rows < 0
-    if new.any():
-        known = Positions(own["station_point"], bool(own["on_sphere"]))
-        if places.spherical != known.spherical:
-            kinds = ["'x' and 'y'", "'latitude' and 'longitude'"]
-            raise DataError(
-                f"The fit has its positions as {kinds[known.spherical]}, but these data have "
-                f"{kinds[places.spherical]}. Give both in the same way."
-            )
-        weights = np.moveaxis(own["kriging_weight"], 0, 2)
-        lines[new] = own["field_mean"] + _weighted(
-            places.take(new), known, own["kriging_range"], weights
-        )
-    return lines
-
-
-def _weighted(
-    places: Positions, known: Positions, ranges: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    """Sum each place's correlations with the stations, by `weights` (range, station, ...).
-
-    Kriging is linear in its weights, so this is the mean of the kriged fields of all draws.
-    """
-    flat, step = weights.reshape(*weights.shape[:2], -1), max(_PAIRS_AT_ONCE // len(known), 1)
-    sums = np.zeros((len(places), flat.shape[2]))
-
-    def add(piece: int) -> None:
-        part = slice(piece * step, (piece + 1) * step)
-        apart = places.take(part).distances_to(known)
-        for reach, own in zip(ranges, flat, strict=True):
-            sums[part] += Exponential(range=reach).correlation(apart) @ own
-
-    threads.run(add, -(-len(places) // step))
-    return sums.reshape(len(places), *weights.shape[2:])

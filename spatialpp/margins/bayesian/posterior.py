@@ -46,7 +46,7 @@ def posterior_summary(fit: Fit) -> pd.DataFrame:
         over = ("chain", "draw")
         lower, upper = draws.quantile([0.025, 0.975], over).drop_vars("quantile")
         columns = {"mean": draws.mean(over), "sd": draws.std(over), "lower": lower, "upper": upper}
-        columns |= {own: parameters[f"{name}_{own}"] for own in ("r_hat", "ess")}
+        columns |= {measure: parameters[f"{name}_{measure}"] for measure in ("r_hat", "ess")}
         table = xr.Dataset(columns).to_dataframe(draws.dims[2:]).reset_index()
         labels = "[" + table.pop(draws.dims[3]).astype(str) + "]" if draws.ndim > 3 else ""
         tables.append(table.assign(parameter=str(name) + labels))

@@ -81,7 +81,7 @@ class BayesianQuantileRegression(SampledQuantiles):
                 for level in self.levels
             ]
         draws = np.stack(by_level, axis=2)
-        lines = np.stack([data.lines(own[..., :-2]) for own in by_level], axis=2)
+        lines = np.stack([data.lines(of_level[..., :-2]) for of_level in by_level], axis=2)
         scale = draws[..., -2] * data.unit
         named = dict(self._line_draws(predictors, lines, scale))
         if np.isnan(rate):
@@ -104,7 +104,7 @@ class BayesianQuantileRegression(SampledQuantiles):
 def _errors(data: Standardised, level: float, draws: np.ndarray) -> np.ndarray:
     """Return the sandwich standard errors of Yang, Wang and He (2016), in the data's units.
 
-    The likelihood is only a device, so the posterior's own spread is not the sampling error.
+    It is only a working likelihood, so the posterior's own spread is not the sampling error.
     """
     beta = draws[..., :-2].reshape(-1, len(data.x))
     bread = np.atleast_2d(np.cov(beta.T)) @ data.to_slopes / draws[..., -2].mean()

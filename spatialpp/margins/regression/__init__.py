@@ -1,1 +1,1 @@
-"""The machinery that the margins' regressions share: losses, links, scaling and covariates."""
+"""What the margins' regressions share: the solver, losses, covariates and base classes."""

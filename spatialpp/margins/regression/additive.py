@@ -2,6 +2,9 @@
 
 No design with a row for each case is formed. Weights are laid out by time and station, summed over
 time against the pairs of seasonal functions, and only then multiplied with the stations' columns.
+
+`Additive` is the regression, `cross_validated` chooses its penalties, and `Radial` and
+`annual_waves` are the functions of place and of day.
 """
 
 import functools
@@ -21,80 +24,21 @@ from spatialpp.newton import Derivatives, Expansion
 _PRIOR_SD = 4.0
 """Of a log penalty around its usual value. It settles those that the data are indifferent to."""
 
-_REACH = 16.0
-
-
-def cross_validated(
-    hessians: np.ndarray,
-    targets: np.ndarray,
-    terms: np.ndarray,
-    usual: float,
-    start: np.ndarray,
-) -> np.ndarray:
-    """Return the log penalty of each term that best forecasts other stations on other days.
-
-    Parameters
-    ----------
-    hessians, targets
-        H (time fold, station fold, p, p) and t (time fold, station fold, p) in the loss
-        ``b H b / 2 - b t`` of each block of cases, summed over them. Each block is forecast from
-        those that share neither its times nor its stations.
-    terms
-        A mask (term, p) of the coefficients under each penalty.
-    usual, start
-        The log penalty to fall back on, and those to search from.
-    """
-    size = targets.shape[-1]
-    trained_h, trained_t = _others(hessians).reshape(-1, size, size), _others(targets)
-    tested_h, tested_t = hessians.reshape(-1, size, size), targets.reshape(-1, size)
-    diagonal = np.diag_indices(size)
-
-    @functools.lru_cache(maxsize=2)
-    def expand(*logs: float) -> Expansion:
-        offset = np.array(logs) - usual
-        penalties = np.exp(usual + np.clip(offset, -_REACH, _REACH))[:, None] * terms
-        value, gradient = offset @ offset / (2 * _PRIOR_SD**2), offset / _PRIOR_SD**2
-        hessian, ridge = np.eye(len(logs)) / _PRIOR_SD**2, penalties.sum(axis=0) + 1e-6
-        blocks = zip(trained_h, trained_t.reshape(-1, size), tested_h, tested_t, strict=True)
-        for own_h, own_t, h, t in blocks:
-            system = own_h.copy()
-            system[diagonal] += ridge
-            factor, failed = lapack.dpotrf(system.T, overwrite_a=True, clean=False)
-            if failed:  # too little penalty to outweigh rounding
-                return np.array(np.inf), gradient, hessian
-            b = lapack.dpotrs(factor, own_t)[0]
-            slope = h @ b - t
-            solved = lapack.dpotrs(factor, np.vstack([slope, -penalties * b]).T)[0]
-            pulls, moves = penalties * solved[:, 0], solved[:, 1:]  # moves: db / dlog(penalty)
-            first, cross = -pulls @ b, pulls @ moves
-            value, gradient = value + b @ (slope - t) / 2, gradient + first
-            hessian += moves.T @ h @ moves - cross - cross.T + np.diag(first)
-        return value, gradient, hessian
-
-    # This loss is not convex, and is flat towards both ends. The trust region keeps the search in
-    # the basin of its start, where the full steps of `newton.minimise` can leave it.
-    found = optimize.minimize(
-        lambda logs: expand(*logs)[:2],
-        start,
-        jac=True,
-        hess=lambda logs: expand(*logs)[2],
-        method="trust-exact",
-        options={"gtol": 0.02, "initial_trust_radius": 2, "max_trust_radius": 4, "maxiter": 40},
-    )
-    return np.clip(found.x, usual - _REACH, usual + _REACH)
-
-
-def _others(blocks: np.ndarray) -> np.ndarray:
-    """Add up the blocks in the other rows and columns. A single row or column is not left out."""
-    for axis in 0, 1:
-        if blocks.shape[axis] > 1:
-            blocks = blocks.sum(axis=axis, keepdims=True) - blocks
-    return blocks
-
+_REACH = 16.0  # how far a log penalty may move from its usual value
 
 _ALL = slice(None)
 _CASES_AT_ONCE = 50_000
-_ROUNDS = 2
+_ROUNDS = 2  # of fitting the coefficients, and then choosing the penalties
+
+DAYS = 366
+"""The year is cut into so many equal parts, each of nearly a day."""
+
+HARMONICS = 6
+LONGEST_GAP = 45
+"""In days. The seasonal curve is not trusted across a longer stretch of the year without data."""
+
+_MOST_KNOTS = 400
+_YEAR = np.timedelta64(31_556_952, "s")
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,10 +78,10 @@ class Design:
         """Return X'WX likewise."""
         places, count = self.places[sites], self.seasons.shape[1]
         by_pair = (table[times][:, sites].T @ self._pairs[times]).reshape(-1, count, count)
-        found = np.empty((len(self.wave), len(self.wave)))
-        for wave, own in enumerate(self._columns):
-            found[own] = places[:, own].T @ (places * by_pair[:, wave, self.wave])
-        return found
+        products = np.empty((len(self.wave), len(self.wave)))
+        for wave, columns in enumerate(self._columns):
+            products[columns] = places[:, columns].T @ (places * by_pair[:, wave, self.wave])
+        return products
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +96,7 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Additive:
-    """The model of some cases.
+    """A penalised regression of location and log scale on the columns of a `Design`.
 
     Attributes
     ----------
@@ -181,27 +125,30 @@ class Additive:
         point = np.zeros((2, terms.shape[1]))
         for _ in range(_ROUNDS if len(terms) else 0):
             point = self._solve(point, penalties, 1e-4).point.reshape(2, -1)
-            found = self._by_case(point)
+            losses = self._by_case(point)
             for k in 0, 1:
-                blocks = self._blocks(found, k, point[k], time_folds, station_folds)
+                blocks = self._blocks(losses, k, point[k], time_folds, station_folds)
                 penalties[k] = cross_validated(*blocks, terms, usual, penalties[k])
         best = self._solve(point, penalties, 1e-9)
         point = best.point.reshape(2, -1)
-        found, sizes = self._by_case(point), []
+        losses, sizes = self._by_case(point), []
         for k in 0, 1:
-            information = self.design.products(self._weights(found, k))
+            information = self.design.products(self._weights(losses, k))
             penalised = information + np.diag(np.exp(penalties[k]) @ terms + 1e-6)
             sizes.append(terms @ np.diag(np.linalg.solve(penalised, information)))
         return Solution(point, penalties, np.array(sizes), bool(best.converged[0]))
 
     def _by_case(self, point: np.ndarray) -> Derivatives:
         where = self.cases.time_index, self.cases.station_index
-        linear = np.array([self.design.table(own)[where] for own in point]) + self.offsets
+        linear = (
+            np.array([self.design.table(coefficients)[where] for coefficients in point])
+            + self.offsets
+        )
         sums, step = np.empty((6, len(self.cases))), _CASES_AT_ONCE // len(self.values)
         for start in range(0, len(self.cases), step):
             part = slice(start, start + step)
             values = self.values[:, part]
-            parameters = (np.broadcast_to(own[part], values.shape) for own in linear)
+            parameters = (np.broadcast_to(predictor[part], values.shape) for predictor in linear)
             value, first, second = self.loss(values, self.limit, *parameters)
             sums[:, part] = np.mean([value, *first, *second[0], *second[1]], axis=1)
         return Derivatives(sums[0], list(sums[1:3]), [[sums[3]], list(sums[4:])])
@@ -225,20 +172,20 @@ class Additive:
             expand, start.reshape(1, -1), lower, tolerance=tolerance, most_passes=100
         )
 
-    def _weights(self, found: Derivatives, k: int) -> np.ndarray:
+    def _weights(self, losses: Derivatives, k: int) -> np.ndarray:
         # A censored case's loss can be concave in the log scale.
-        return self.cases.table(np.maximum(found.second[k][k], 0), 0)
+        return self.cases.table(np.maximum(losses.second[k][k], 0), 0)
 
     def _blocks(
         self,
-        found: Derivatives,
+        losses: Derivatives,
         k: int,
         point: np.ndarray,
         time_folds: np.ndarray,
         station_folds: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Expand each block's loss to second order in the coefficients of one parameter."""
-        weights, slopes = self._weights(found, k), self.cases.table(found.first[k], 0)
+        weights, slopes = self._weights(losses, k), self.cases.table(losses.first[k], 0)
         shape = (time_folds.max() + 1, station_folds.max() + 1)
         hessians = np.empty((*shape, len(point), len(point)))
         targets = np.empty((*shape, len(point)))
@@ -249,15 +196,72 @@ class Additive:
         return hessians, targets
 
 
-DAYS = 366
-"""The year is cut into so many equal parts, each of nearly a day."""
+def cross_validated(
+    hessians: np.ndarray,
+    targets: np.ndarray,
+    terms: np.ndarray,
+    usual: float,
+    start: np.ndarray,
+) -> np.ndarray:
+    """Return the log penalty of each term that best forecasts other stations on other days.
 
-HARMONICS = 6
-LONGEST_GAP = 45
-"""In days. The seasonal curve is not trusted across a longer stretch of the year without data."""
+    Parameters
+    ----------
+    hessians, targets
+        H (time fold, station fold, p, p) and t (time fold, station fold, p) in the loss
+        ``b H b / 2 - b t`` of each block of cases, summed over them. Each block is forecast from
+        those that share neither its times nor its stations.
+    terms
+        A mask (term, p) of the coefficients under each penalty.
+    usual, start
+        The log penalty to fall back on, and those to search from.
+    """
+    size = targets.shape[-1]
+    trained_h, trained_t = _others(hessians).reshape(-1, size, size), _others(targets)
+    tested_h, tested_t = hessians.reshape(-1, size, size), targets.reshape(-1, size)
+    diagonal = np.diag_indices(size)
 
-_MOST_KNOTS = 400
-_YEAR = np.timedelta64(31_556_952, "s")
+    @functools.lru_cache(maxsize=2)
+    def expand(*logs: float) -> Expansion:
+        offset = np.array(logs) - usual
+        penalties = np.exp(usual + np.clip(offset, -_REACH, _REACH))[:, None] * terms
+        value, gradient = offset @ offset / (2 * _PRIOR_SD**2), offset / _PRIOR_SD**2
+        hessian, ridge = np.eye(len(logs)) / _PRIOR_SD**2, penalties.sum(axis=0) + 1e-6
+        blocks = zip(trained_h, trained_t.reshape(-1, size), tested_h, tested_t, strict=True)
+        for training_h, training_t, h, t in blocks:
+            system = training_h.copy()
+            system[diagonal] += ridge
+            factor, failed = lapack.dpotrf(system.T, overwrite_a=True, clean=False)
+            if failed:  # too little penalty to outweigh rounding
+                return np.array(np.inf), gradient, hessian
+            b = lapack.dpotrs(factor, training_t)[0]
+            slope = h @ b - t
+            solved = lapack.dpotrs(factor, np.vstack([slope, -penalties * b]).T)[0]
+            pulls, moves = penalties * solved[:, 0], solved[:, 1:]  # moves: db / dlog(penalty)
+            first, cross = -pulls @ b, pulls @ moves
+            value, gradient = value + b @ (slope - t) / 2, gradient + first
+            hessian += moves.T @ h @ moves - cross - cross.T + np.diag(first)
+        return value, gradient, hessian
+
+    # This loss is not convex, and is flat towards both ends. The trust region keeps the search in
+    # the basin of its start, where the full steps of `newton.minimise` can leave it.
+    search = optimize.minimize(
+        lambda logs: expand(*logs)[:2],
+        start,
+        jac=True,
+        hess=lambda logs: expand(*logs)[2],
+        method="trust-exact",
+        options={"gtol": 0.02, "initial_trust_radius": 2, "max_trust_radius": 4, "maxiter": 40},
+    )
+    return np.clip(search.x, usual - _REACH, usual + _REACH)
+
+
+def _others(blocks: np.ndarray) -> np.ndarray:
+    """Add up the blocks in the other rows and columns. A single row or column is not left out."""
+    for axis in 0, 1:
+        if blocks.shape[axis] > 1:
+            blocks = blocks.sum(axis=axis, keepdims=True) - blocks
+    return blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -294,8 +298,8 @@ class Radial:
         kernel = self(self.knots)
         kernel -= kernel.mean(axis=0)
         sizes, patterns = np.linalg.eigh(kernel - kernel.mean(axis=1, keepdims=True))
-        kept = np.flatnonzero(sizes > 1e-8 * sizes[-1])[::-1][:most]
-        return (patterns[:, kept] - patterns[:, kept].mean(axis=0)) / np.sqrt(sizes[kept])
+        leading = np.flatnonzero(sizes > 1e-8 * sizes[-1])[::-1][:most]
+        return (patterns[:, leading] - patterns[:, leading].mean(axis=0)) / np.sqrt(sizes[leading])
 
 
 def day_of_year(times: np.ndarray) -> np.ndarray:

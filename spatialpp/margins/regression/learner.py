@@ -1,4 +1,4 @@
-"""What the methods for many predictors share: their families, covariates and checks."""
+"""What boosted EMOS and the distributional forest share: families, covariates and checks."""
 
 import math
 from dataclasses import dataclass
@@ -85,9 +85,9 @@ class Sample:
 
 
 def informative(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Standardise covariates (case, covariate), and mark those that say something new.
+    """Standardise covariates (case, covariate), and mark those that add information.
 
-    A constant does not, nor does an earlier covariate in other units.
+    A constant does not, nor does a copy of an earlier covariate in other units.
     """
     standard = values - values.mean(axis=0)
     sizes = np.sqrt(np.mean(standard**2, axis=0))

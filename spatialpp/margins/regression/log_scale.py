@@ -1,4 +1,7 @@
-"""The regression of censored models: a location and a log scale, each with its own predictors."""
+"""Regression of a location and a log scale, each with its own predictors, censored or not.
+
+`Latent` says on which scale a quantity follows such a regression.
+"""
 
 import math
 from dataclasses import dataclass
@@ -16,6 +19,10 @@ from spatialpp.margins.regression.losses import Objective
 from spatialpp.margins.regression.solver import Design, Regression, Response, Term, exponential
 from spatialpp.newton import Derivatives
 
+LatentFamily = Literal["normal", "censored-normal", "censored-logistic"]
+_LAW_OF: dict[str, LawName] = {"censored-normal": "normal", "censored-logistic": "logistic"}
+USUAL_POWER = 0.5
+
 
 @dataclass(frozen=True)
 class Lines:
@@ -29,7 +36,7 @@ class Lines:
 
 
 class LogScale:
-    """A batch of such regressions with the same predictors, such as one for each station.
+    """A batch of regressions with a linear location and log scale, such as one for each station.
 
     Parameters
     ----------
@@ -61,8 +68,8 @@ class LogScale:
         weights = weights / self._total
         self._x = x = Design(predictors, weights, centred=True)
         self._z = z = Design(scale_predictors, weights, centred=True)
-        held = np.broadcast_to(non_negative, predictors.shape[1])
-        lower = [-np.inf, *np.where(held, 0, -np.inf)]
+        bounded = np.broadcast_to(non_negative, predictors.shape[1])
+        lower = [-np.inf, *np.where(bounded, 0, -np.inf)]
         self._y = y = Response(np.maximum(observation, limit), weights, x, lower, centred=True)
         terms = [
             Term(x.values, lower),
@@ -105,11 +112,6 @@ class LogScale:
         return Lines(self._y.origin + intercept, slopes, level, scale_slopes, optimum.converged)
 
 
-LatentFamily = Literal["normal", "censored-normal", "censored-logistic"]
-LAW_OF: dict[str, LawName] = {"censored-normal": "normal", "censored-logistic": "logistic"}
-USUAL_POWER = 0.5
-
-
 @dataclass(frozen=True)
 class Latent:
     """The quantity's `power` follows the `law`, and is censored at `limit`."""
@@ -131,7 +133,7 @@ class Latent:
                     "Leave it out, or choose family='censored-normal'."
                 )
             return cls("normal", 1.0, -math.inf)
-        return cls(LAW_OF[family], power or USUAL_POWER, 0.0)
+        return cls(_LAW_OF[family], power or USUAL_POWER, 0.0)
 
     @property
     def censored(self) -> bool:

@@ -24,13 +24,6 @@ class LogisticFit(NamedTuple):
     converged: np.ndarray
 
 
-def logistic_loss(event: np.ndarray, log_odds: np.ndarray) -> Derivatives:
-    """Return the negative log-likelihood of events that are 0 or 1, with its derivatives."""
-    small = np.exp(-np.abs(log_odds))
-    value = np.log1p(small) + (np.maximum(log_odds, 0) - event * log_odds)
-    return Derivatives(value, [special.expit(log_odds) - event], [[small / (1 + small) ** 2]])
-
-
 def fit_logistic(
     predictors: np.ndarray,
     event: np.ndarray,
@@ -63,22 +56,36 @@ def fit_logistic(
     def plain(points: np.ndarray, problems: np.ndarray) -> newton.Expansion:
         return regression.expand(logistic_loss, points, problems)
 
-    found = newton.minimise(plain, start, regression.lower, tolerance=1e-9, most_passes=50)
+    optimum = newton.minimise(plain, start, regression.lower, tolerance=1e-9, most_passes=50)
     # At a maximum Newton's steps vanish. Without one, each adds about 1 to some log odds for ever.
-    _, gradient, hessian = plain(found.point, np.arange(len(event)))
-    step = newton.bounded_step(gradient, hessian, regression.lower - found.point)
+    _, gradient, hessian = plain(optimum.point, np.arange(len(event)))
+    step = newton.bounded_step(gradient, hessian, regression.lower - optimum.point)
     moves = np.abs((step[:, None, :] @ design.values)[:, 0]) * (weights > 0)
-    separated = ~found.converged | (moves.max(axis=1) > 0.1)
-    point, converged = np.maximum(found.point + step, regression.lower), found.converged.copy()
+    separated = ~optimum.converged | (moves.max(axis=1) > 0.1)
+    point, converged = np.maximum(optimum.point + step, regression.lower), optimum.converged.copy()
     if separated.any():
         rows = np.flatnonzero(separated)
         ridge = np.array([_INTERCEPT_SD] + [_SLOPE_SD] * slopes) ** -2 / counts[rows]
 
         def penalised(points: np.ndarray, problems: np.ndarray) -> newton.Expansion:
             value, gradient, hessian = plain(points, rows[problems])
-            pull, bend = ridge[problems] * points, ridge[problems, None] * np.eye(1 + slopes)
-            return value + np.vecdot(pull, points) / 2, gradient + pull, hessian + bend
+            ridge_gradient, ridge_hessian = (
+                ridge[problems] * points,
+                ridge[problems, None] * np.eye(1 + slopes),
+            )
+            return (
+                value + np.vecdot(ridge_gradient, points) / 2,
+                gradient + ridge_gradient,
+                hessian + ridge_hessian,
+            )
 
-        found = newton.minimise(penalised, start[rows], regression.lower)
-        point[rows], converged[rows] = found.point, found.converged
+        optimum = newton.minimise(penalised, start[rows], regression.lower)
+        point[rows], converged[rows] = optimum.point, optimum.converged
     return LogisticFit(*design.restore(point), separated, converged)
+
+
+def logistic_loss(event: np.ndarray, log_odds: np.ndarray) -> Derivatives:
+    """Return the negative log-likelihood of events that are 0 or 1, with its derivatives."""
+    small = np.exp(-np.abs(log_odds))
+    value = np.log1p(small) + (np.maximum(log_odds, 0) - event * log_odds)
+    return Derivatives(value, [special.expit(log_odds) - event], [[small / (1 + small) ** 2]])

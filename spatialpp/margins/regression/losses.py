@@ -22,27 +22,18 @@ def of_error(standard: Callable[[np.ndarray], Curve], objective: Objective) -> L
     """Return the loss of (y, location, scale), from its form f(u) in the standardised error u."""
 
     def loss(y: np.ndarray, location: np.ndarray, scale: np.ndarray) -> Derivatives:
-        once = 1 / scale
-        u = (y - location) * once
-        f, slope, bend = standard(u)
+        per_scale = 1 / scale
+        u = (y - location) * per_scale
+        f, slope, curvature = standard(u)
         if objective == "crps":  # the loss is scale * f
-            bend = bend * once
-            mixed = bend * u
-            return Derivatives(scale * f, [-slope, f - u * slope], [[bend], [mixed, mixed * u]])
-        return _log_loss((f, slope, bend), u, scale, 1.0)
+            curvature = curvature * per_scale
+            mixed = curvature * u
+            return Derivatives(
+                scale * f, [-slope, f - u * slope], [[curvature], [mixed, mixed * u]]
+            )
+        return _log_loss((f, slope, curvature), u, scale, 1.0)
 
     return loss
-
-
-def _log_loss(
-    curve: Curve, u: np.ndarray, scale: np.ndarray, exact: np.ndarray | float
-) -> Derivatives:
-    """Return ``f(u) + exact * log(scale)``. A density has that term, and a probability has not."""
-    (f, slope, bend), once = curve, 1 / scale
-    twice, mixed = once * once, slope + u * bend
-    second = [[bend * twice], [mixed * twice, (u * (slope + mixed) - exact) * twice]]
-    first = [-slope * once, (exact - u * slope) * once]
-    return Derivatives(exact * np.log(scale) + f, first, second)
 
 
 def censored(family: LawName, objective: Objective) -> Loss:
@@ -51,13 +42,13 @@ def censored(family: LawName, objective: Objective) -> Loss:
     No y lies below its limit, which may be minus infinity.
     """
     law = LAWS[family]
-    whole, lost = of_error(law.crps, "crps"), of_error(law.squares_below, "crps")
+    whole, below_limit = of_error(law.crps, "crps"), of_error(law.squares_below, "crps")
 
     def crps(
         y: np.ndarray, limit: np.ndarray, location: np.ndarray, scale: np.ndarray
     ) -> Derivatives:
         limit = np.maximum(limit, location - _NOTHING_BELOW * scale)
-        a, b = whole(y, location, scale), lost(limit, location, scale)
+        a, b = whole(y, location, scale), below_limit(limit, location, scale)
         second = [[*map(np.subtract, *rows)] for rows in zip(a.second, b.second, strict=True)]
         return Derivatives(a.value - b.value, [*map(np.subtract, a.first, b.first)], second)
 
@@ -82,17 +73,20 @@ def cut_at_zero(
     """
 
     def loss(y: np.ndarray, location: np.ndarray, scale: np.ndarray) -> Derivatives:
-        once = 1 / scale
-        a, t = -location * once, y * once
+        per_scale = 1 / scale
+        a, t = -location * per_scale, y * per_scale
         f, (by_a, by_t), ((by_aa,), (by_at, by_tt)) = standard(a, t)
         slope, mixed = a * by_a + t * by_t, a * by_aa + t * by_at
-        bend = a * mixed + t * (a * by_at + t * by_tt)
+        curvature = a * mixed + t * (a * by_at + t * by_tt)
         if objective == "crps":  # the loss is scale * f
-            second = [[by_aa * once], [mixed * once, bend * once]]
+            second = [[by_aa * per_scale], [mixed * per_scale, curvature * per_scale]]
             return Derivatives(scale * f, [-by_a, f - slope], second)
-        twice = once * once  # the loss is log(scale) + f
-        second = [[by_aa * twice], [(by_a + mixed) * twice, (2 * slope + bend - 1) * twice]]
-        return Derivatives(np.log(scale) + f, [-by_a * once, (1 - slope) * once], second)
+        per_square = per_scale * per_scale  # the loss is log(scale) + f
+        second = [
+            [by_aa * per_square],
+            [(by_a + mixed) * per_square, (2 * slope + curvature - 1) * per_square],
+        ]
+        return Derivatives(np.log(scale) + f, [-by_a * per_scale, (1 - slope) * per_scale], second)
 
     return loss
 
@@ -107,3 +101,17 @@ def of_log_normal(objective: Objective) -> Loss:
         return log_normal.log_normal_log_loss(y, calm, mean, sigma.value).with_last(sigma)
 
     return loss
+
+
+def _log_loss(
+    curve: Curve, u: np.ndarray, scale: np.ndarray, exact: np.ndarray | float
+) -> Derivatives:
+    """Return ``f(u) + exact * log(scale)``. A density has that term, and a probability has not."""
+    (f, slope, curvature), per_scale = curve, 1 / scale
+    per_square, mixed = per_scale * per_scale, slope + u * curvature
+    second = [
+        [curvature * per_square],
+        [mixed * per_square, (u * (slope + mixed) - exact) * per_square],
+    ]
+    first = [-slope * per_scale, (exact - u * slope) * per_scale]
+    return Derivatives(exact * np.log(scale) + f, first, second)

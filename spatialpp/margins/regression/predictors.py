@@ -1,4 +1,4 @@
-"""How regressions take covariates as options, and keep their coefficients in a fit."""
+"""How regressions take covariates as options, and save their coefficients in a fit."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ from spatialpp.data.covariates import (
 )
 from spatialpp.errors import DataError
 
-USUAL = ("mean", "sd")
+_DEFAULT_COVARIATES = ("mean", "sd")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +29,10 @@ class Predictors:
 
     @classmethod
     def learn(cls, names: tuple[str, ...] | None, cases: Cases, power: float) -> "Predictors":
-        """Refuse named covariates that are constant or collinear. Usual ones then go unused."""
-        covariates, values = Covariates.learn(USUAL if names is None else names, cases, power)
+        """Refuse a named covariate that is constant or collinear, and skip such a default one."""
+        covariates, values = Covariates.learn(
+            _DEFAULT_COVARIATES if names is None else names, cases, power
+        )
         used = np.ones(values.shape[1], bool)
         if names is None:
             for k in range(len(used)):
@@ -75,7 +77,7 @@ def line_variables(
 
 def needs_of(names: tuple[str, ...] | None) -> Needs:
     """Return what a regression on these covariates needs."""
-    names = USUAL if names is None else names
+    names = _DEFAULT_COVARIATES if names is None else names
     return Needs(forecasts=need_forecasts(names), members=need_members(names), days=30)
 
 

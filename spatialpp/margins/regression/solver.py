@@ -1,7 +1,8 @@
 """Distributional regression: each parameter of a family is a link of its own linear predictor.
 
-Here the chain rule leads from a loss (`losses`) through the links (`links`) to the coefficients.
-A model, such as `mean_variance`, chooses the terms and brings them to order 1 (`scaling`).
+In `Regression`, the chain rule leads from a loss (see `losses`) through the links, which are the
+functions at the end, to the coefficients. A model, such as `emos.MeanVariance`, chooses the terms,
+and brings them to order 1 with `Design` and `Response`.
 """
 
 import itertools
@@ -68,15 +69,15 @@ class Regression:
     ) -> Derivatives:
         """Return each case's loss in these problems, with derivatives by the linear predictors."""
         parameters, curves = [], {}
-        for k, (term, own) in enumerate(zip(self.terms, self.split(points), strict=True)):
-            linear = (own[:, None, :] @ term.design[rows])[:, 0]
+        for k, (term, coefficients) in enumerate(zip(self.terms, self.split(points), strict=True)):
+            linear = (coefficients[:, None, :] @ term.design[rows])[:, 0]
             if term.link:
                 curves[k] = term.link(linear, *(constant[rows] for constant in term.constants))
             parameters.append(curves[k][0] if term.link else linear)
-        found = loss(*(column[rows] for column in self.known), *parameters)
+        derivatives = loss(*(column[rows] for column in self.known), *parameters)
         for k, curve in curves.items():
-            found = found.through(k, curve)
-        return found
+            derivatives = derivatives.through(k, curve)
+        return derivatives
 
     def expand(self, loss: Loss, points: np.ndarray, problems: np.ndarray) -> newton.Expansion:
         """Return the mean loss of these problems, with its gradient and Hessian."""
@@ -86,8 +87,8 @@ class Regression:
         gradient, hessian = np.empty(points.shape), np.empty((*points.shape, points.shape[1]))
         for i, (span, design) in enumerate(zip(self._spans, designs, strict=True)):
             gradient[:, span] = np.vecdot(design, (first[i] * weights)[:, None])
-            for j, bend in enumerate(second[i]):
-                block = (design * (bend * weights)[:, None]) @ designs[j].mT
+            for j, curvature in enumerate(second[i]):
+                block = (design * (curvature * weights)[:, None]) @ designs[j].mT
                 hessian[:, self._spans[j], span] = block.mT
                 hessian[:, span, self._spans[j]] = block
         return np.vecdot(value, weights), gradient, hessian
@@ -101,8 +102,15 @@ class Regression:
             value, gradient, hessian = self.expand(loss, points, problems)
             if ridge is None:
                 return value, gradient, hessian
-            pull, bend = ridge[problems] * points, ridge[problems, None] * np.eye(len(self.lower))
-            return value + np.vecdot(pull, points) / 2, gradient + pull, hessian + bend
+            ridge_gradient, ridge_hessian = (
+                ridge[problems] * points,
+                ridge[problems, None] * np.eye(len(self.lower)),
+            )
+            return (
+                value + np.vecdot(ridge_gradient, points) / 2,
+                gradient + ridge_gradient,
+                hessian + ridge_hessian,
+            )
 
         return newton.minimise(objective, start, self.lower)
 
@@ -111,8 +119,8 @@ class Design:
     """A row of ones, and predictors (problem, predictor, case) brought to order 1.
 
     They get mean 0 and variance 1 under the weights (problem, case). If not `centred`, they are
-    only divided by their mean, so that what is never negative stays so. A predictor that says
-    nothing becomes 0, and so does its slope.
+    only divided by their mean, so that what is never negative stays so. A predictor that is not
+    `informative`, such as a constant if they are centred, becomes 0, and so does its slope.
     """
 
     def __init__(self, predictors: np.ndarray, weights: np.ndarray, *, centred: bool) -> None:
@@ -121,11 +129,11 @@ class Design:
         self._centres = means if centred else np.zeros_like(means)
         self.values = np.empty((problems, 1 + count, cases))
         self.values[:, 0] = 1
-        rest = np.subtract(predictors, self._centres[:, :, None], out=self.values[:, 1:])
-        scales = np.sqrt(np.vecdot(rest * rest, weights[:, None, :])) if centred else means
+        scaled = np.subtract(predictors, self._centres[:, :, None], out=self.values[:, 1:])
+        scales = np.sqrt(np.vecdot(scaled * scaled, weights[:, None, :])) if centred else means
         self.informative = scales > 1e-12 * np.abs(self._centres)
         self._scales = np.where(self.informative, scales, np.inf)
-        rest *= (1 / self._scales)[:, :, None]
+        scaled *= (1 / self._scales)[:, :, None]
 
     def restore(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the intercepts and the slopes that apply to the predictors as they were given."""
@@ -177,10 +185,10 @@ def square_root(variance: np.ndarray) -> Curve:
 
 
 def levelling_off(linear: np.ndarray, least: np.ndarray | float) -> Curve:
-    """Return the predictor itself above ``2 * least``. Below, it bends smoothly to `least`."""
-    bent = linear < 2 * least
+    """Return the predictor itself above ``2 * least``. Below, it levels off towards `least`."""
+    levelled = linear < 2 * least
     slope = np.exp(np.minimum(linear / least - 2, 0))
-    return np.where(bent, least * (1 + slope), linear), slope, bent * slope / least
+    return np.where(levelled, least * (1 + slope), linear), slope, levelled * slope / least
 
 
 def exponential(logarithm: np.ndarray) -> Curve:
