@@ -140,6 +140,7 @@ def test_ensemble_agrees_with_scoringrules_and_numpy(seed, size):
     np.testing.assert_allclose(ensemble.quantile(levels[:, None]), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_ensemble_crps_takes_memory_in_proportion_to_its_input():
     members = np.random.default_rng(0).normal(size=(10_000, 1000))
     tracemalloc.start()

@@ -255,6 +255,10 @@ class Dressing(spp.Method):
 
     kind: str = "truncated"
 
+    @property
+    def name(self):
+        return f"{self.kind}-dressing"
+
     def estimate(self, cases):
         errors = cases.observation - cases.mean
         bias, sd = spp.parameter(errors.mean(), "bias"), spp.parameter(errors.std(), "spread")
@@ -267,7 +271,7 @@ class Dressing(spp.Method):
 @pytest.fixture(scope="module")
 def far_above_zero():
     """An archive on which all these families are nearly normal, as its errors are."""
-    data = spp.datasets.simulate(stations=25, members=4, days=24, seed=3)
+    data = spp.datasets.simulate(stations=25, members=4, days=23, seed=3)
     return data.assign(forecast=data.forecast + 60, observation=data.observation + 60)
 
 
@@ -278,7 +282,7 @@ def with_normal_margins(far_above_zero):
 
 
 @each_kind
-def test_a_users_margin_gives_fields_is_saved_and_enters_a_backtest(
+def test_a_users_margin_gives_fields_and_is_saved(
     kind, far_above_zero, with_normal_margins, tmp_path
 ):
     method, today = spp.Spatial(Dressing(kind=kind)), far_above_zero.isel(time=22)
@@ -292,8 +296,10 @@ def test_a_users_margin_gives_fields_is_saved_and_enters_a_backtest(
     again = spp.load(tmp_path / "fit.nc").predict(today).sample(400, seed=1)
     np.testing.assert_array_equal(again, fields)
 
-    methods = ["error-dressing", method]
+
+def test_users_margins_score_in_a_backtest_as_the_normal_that_they_resemble(far_above_zero):
+    methods = ["error-dressing", *(spp.Spatial(Dressing(kind=kind)) for kind in MAKERS)]
     result = spp.backtest(far_above_zero, methods, days=20, fields=50, seed=1, progress=False)
-    crps = result.scores.query("statistic == 'station' and score == 'crps'")
-    normal, ours = crps.set_index("method").value[["error-dressing", method.name]]
-    assert ours == pytest.approx(normal, rel=0.02)
+    crps = result.scores.query("statistic == 'station' and score == 'crps'").set_index("method")
+    ours = crps.value[[f"spatial-{kind}-dressing" for kind in MAKERS]]
+    np.testing.assert_allclose(ours, crps.value["error-dressing"], rtol=0.02)

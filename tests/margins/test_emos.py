@@ -45,7 +45,7 @@ def test_planted_coefficients_are_recovered(build, name, slopes, expected, objec
     assert coefficients(fit) == pytest.approx([2, *expected, 1, 0.5], abs=0.05)
 
 
-@pytest.mark.parametrize("objective", ["crps", "likelihood"])
+@pytest.mark.parametrize("objective", [pytest.param("crps", marks=pytest.mark.slow), "likelihood"])
 def test_planted_degrees_of_freedom_are_recovered(build, objective):
     fit = spp.method("emos-t", objective=objective).fit(planted(build, [0.3] * 3, 400, df=5))
     assert coefficients(fit) == pytest.approx([2, 0.9, 1, 0.5], abs=0.05)

@@ -198,11 +198,13 @@ class TestRealData:
         split = data.isel(time=slice(half)), data.isel(time=slice(half, None))
         assert_beats_the_raw_ensemble("gamma0", split)
 
+    @pytest.mark.slow
     def test_real_wind_of_meps(self, real_file):
         data = spp.read(real_file("meps_wind_temperature.nc"), variable="wind_speed")
         halves = [data.isel(station=slice(k, None, 2)) for k in (0, 1)]
         assert_beats_the_raw_ensemble("gamma", halves, halves[::-1])
 
+    @pytest.mark.slow
     def test_real_wind_of_uwme(self, real_file):
         real_file("ensBMAtest.rda")
         data = spp.datasets.load("uwme_airports").sel(quantity="wind_speed")

@@ -23,6 +23,10 @@ LAWS = {"censored-normal": stats.norm, "censored-logistic": stats.logistic, "nor
 SmallForest = partial(DistributionalForest, trees=12)
 both = pytest.mark.parametrize("make", [BoostedEMOS, SmallForest], ids=["boosting", "forest"])
 families = pytest.mark.parametrize("family", LAWS)
+one_family_when_quick = pytest.mark.parametrize(
+    "family",
+    ["censored-normal", *(pytest.param(name, marks=pytest.mark.slow) for name in list(LAWS)[1:])],
+)
 
 
 def planted(family="censored-normal", days=100, stations=20, noise=20, seed=1):
@@ -83,6 +87,7 @@ def test_boosting_without_stopping_reaches_scipys_maximum_likelihood(family):
     np.testing.assert_allclose(found.scale_coefficient, [0, 0, e], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_stopping_early_beats_running_on_when_covariates_outnumber_cases():
     train, test = (planted(days=n, stations=1, noise=100, seed=n) for n in (80, 1000))
     test = test.assign_coords(time=test.time - 1000 * DAY)
@@ -116,7 +121,7 @@ def test_boosting_reads_only_what_it_selected_and_bounds_the_scale():
     assert fit.predict(data.assign(wild=data.wild + 1e6)).std().max() < 10
 
 
-@families
+@one_family_when_quick
 def test_the_forest_finds_planted_covariates_among_noise(family):
     fit = DistributionalForest(family=family, trees=30).fit(planted(family))
     importance = fit.parameters.importance.to_series().sort_values(ascending=False)
@@ -222,6 +227,7 @@ def test_a_saved_forest_predicts_without_scikit_learn(tmp_path, monkeypatch):
         SmallForest().fit(data)
 
 
+@pytest.mark.slow
 def test_the_forest_needs_little_memory_for_each_further_point(monkeypatch):
     monkeypatch.setenv("SPATIALPP_THREADS", "1")
     fit, peaks = SmallForest().fit(planted(noise=0)), []
@@ -235,7 +241,7 @@ def test_the_forest_needs_little_memory_for_each_further_point(monkeypatch):
 
 
 @both
-@families
+@one_family_when_quick
 def test_units_constants_and_copies_change_nothing(make, family):
     data = planted(family, days=30, noise=2)
     usual = make(family=family).fit(data).predict(data).quantile([0.3, 0.9])

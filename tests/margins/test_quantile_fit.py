@@ -90,6 +90,7 @@ def bias(fit, widening, samples):
     return np.mean(found, axis=0) - planted
 
 
+@pytest.mark.slow
 def test_planted_censored_quantiles_are_recovered_where_plain_ones_are_biased():
     np.testing.assert_allclose(bias(fit_censored, 0, 20), 0, atol=0.04)
     assert (np.abs(bias(fit_quantiles, 0, 1)).max(axis=1) > 0.5).all()

@@ -31,6 +31,7 @@ def window(data):
     return data.isel(time=slice(20, 44))
 
 
+@pytest.mark.slow
 def test_planted_coefficients_are_recovered_from_rain(build):
     rng, shape = np.random.default_rng(1), (80, 150)
     x = np.arange(shape[1]) / shape[1]

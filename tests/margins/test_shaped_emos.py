@@ -187,6 +187,7 @@ def test_a_dry_ensemble_is_ordinary_even_with_a_member_missing(family, rain):
 
 
 @each_family
+@pytest.mark.slow
 def test_mean_and_spread_do_nearly_as_well_as_members(family, rain):
     data, method = rain(100, 30), spp.EMOS(family=family, slopes="mean")
     mean, sd = data.forecast.mean("member"), data.forecast.std("member", ddof=1)

@@ -54,9 +54,10 @@ def temperature():
     ("family", "law", "draw"),
     [
         ("censored-normal", stats.norm, "standard_normal"),
-        pytest.param("censored-logistic", stats.logistic, "logistic", marks=pytest.mark.slow),
+        ("censored-logistic", stats.logistic, "logistic"),
     ],
 )
+@pytest.mark.slow
 def test_planted_fields_are_recovered_from_rain_at_new_places(family, law, draw):
     data, new = network(70, 730, 1), network(30, 365, 2, step=10)
     location, scale = rain_climate(data)
@@ -69,6 +70,7 @@ def test_planted_fields_are_recovered_from_rain_at_new_places(family, law, draw)
         assert abs(float((forecast.cdf(amount) - truth).mean())) < 0.01
 
 
+@pytest.mark.slow
 def test_leaving_stations_out_keeps_most_of_their_quirks_from_new_places(monkeypatch):
     data, new = network(40, 20, 4), network(40, 1, 5)
 
@@ -82,6 +84,7 @@ def test_leaving_stations_out_keeps_most_of_their_quirks_from_new_places(monkeyp
     assert found < false_pattern() / 2
 
 
+@pytest.mark.slow
 def test_spells_of_weather_are_seldom_taken_for_seasons():
     data, sizes = network(2, 400, 4), []
     for seed in range(10):

@@ -158,12 +158,14 @@ def assert_all_beat_the_raw_ensemble(halves):
     assert scores.pop((None, None)) > max(scores.values())
 
 
+@pytest.mark.slow
 def test_real_wind_at_unseen_stations_beats_the_raw_ensemble(real_file):
     data = spp.read(real_file("meps_wind_temperature.nc"), variable="wind_speed")
     assert_all_beat_the_raw_ensemble([data.isel(station=slice(k, None, 2)) for k in (0, 1)])
 
 
 @pytest.mark.filterwarnings("ignore:The fit is stale")
+@pytest.mark.slow
 def test_real_wind_on_unseen_days_beats_the_raw_ensemble(real_file):
     real_file("ensBMAtest.rda")
     data = spp.datasets.load("uwme_airports").sel(quantity="wind_speed")

@@ -47,7 +47,7 @@ def from_the_prior(points, average, generator):
 @pytest.mark.parametrize(
     ("options", "heights", "noise"),
     [
-        ({"scale": 1}, [3, 3.5, 2, 0.5], 1.5),
+        pytest.param({"scale": 1}, [3, 3.5, 2, 0.5], 1.5, marks=pytest.mark.slow),
         ({"scale": "sampled", "censored": False}, [3, 3, 2, 1.5], 2),
     ],
     ids=["censored", "plain"],
