@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 from typing import Self
 
 import numpy as np
+from scipy import special
 
 from spatialpp.distributions.base import Distribution
 from spatialpp.errors import OptionError
@@ -41,6 +42,12 @@ class Checked(Distribution):
         shape = np.broadcast_shapes(values.shape, (cases,))
         rows = np.broadcast_to(values, shape).reshape(math.prod(shape[:-1]), cases)
         return function(rows.copy()).reshape(shape)
+
+    def _quantile_from_normal(self, level: np.ndarray) -> np.ndarray:
+        """Return quantiles (row, case), for a class whose `from_normal` is exact."""
+        block = np.ascontiguousarray(special.ndtri(level))
+        self.from_normal(block)
+        return block
 
     def _store(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)

@@ -248,12 +248,7 @@ class NormalMixture(Members):
 
     def quantile(self, level: np.ndarray) -> np.ndarray:
         """Return the quantiles, by Newton's method."""
-        return self._in_rows(self._quantile, level)
-
-    def _quantile(self, level: np.ndarray) -> np.ndarray:
-        block = np.ascontiguousarray(special.ndtri(level))
-        self.from_normal(block)
-        return block
+        return self._in_rows(self._quantile_from_normal, level)
 
     def crps(self, observation: np.ndarray) -> np.ndarray:
         """Return the CRPS in closed form."""

@@ -162,12 +162,7 @@ class Quantiles(Checked):
 
     def quantile(self, level: np.ndarray) -> np.ndarray:
         """Return the quantiles."""
-        return self._in_rows(self._quantile, level)
-
-    def _quantile(self, level: np.ndarray) -> np.ndarray:
-        block = np.ascontiguousarray(special.ndtri(level))
-        self.from_normal(block)
-        return block
+        return self._in_rows(self._quantile_from_normal, level)
 
     def crps(self, observation: np.ndarray) -> np.ndarray:
         """Return ``E|Y - y| - E|Y - Y'| / 2``."""
