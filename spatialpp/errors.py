@@ -6,7 +6,8 @@ import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -52,6 +53,17 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith("spatialpp."):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, SpatialppWarning, stacklevel=level)
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Open the message of any DataError with what it is about, unless that is empty."""
+    try:
+        yield
+    except DataError as error:
+        if not subject:
+            raise
+        raise DataError(f"{subject}: {error}") from error
 
 
 def needing(module: str, extra: str, purpose: str) -> Any:

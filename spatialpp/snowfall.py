@@ -1,17 +1,17 @@
 """Hourly snow from daily rain and hourly temperature, as Stauffer outlines it."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 
 import numpy as np
 import xarray as xr
 
 from spatialpp.contract import Forecast
-from spatialpp.data import layout, leads
+from spatialpp.data import layout
 from spatialpp.data.times import LeadTimeLike, show_lead_time, show_time, to_lead_time
 from spatialpp.data.units import conversion, only_one_is_kelvin, plain_units
 from spatialpp.distances import AXES
-from spatialpp.errors import DataError, OptionError, check_number, counted, listing, warn
+from spatialpp.errors import DataError, OptionError, about, check_number, counted, listing, warn
 from spatialpp.fields.streams import Seed, integer_seed, recorded, seed_sequence
 from spatialpp.limits import check_memory
 
@@ -306,19 +306,15 @@ def _summarised(members: xr.Dataset, trace: float, amount: str | None, degrees: 
     return summary[list(_MEANINGS)]
 
 
-@contextmanager
-def _naming(argument: str) -> Iterator[None]:
+def _naming(argument: str) -> AbstractContextManager[None]:
     """Say in any DataError which argument it is about."""
-    try:
-        yield
-    except DataError as error:
-        raise DataError(f"In `{argument}`: {error}") from error
+    return about(f"In `{argument}`")
 
 
 def _raw_members(raw: xr.Dataset | xr.DataArray) -> xr.DataArray:
     """Return the checked members of data in the layout, by valid time. Lazy ones stay lazy."""
     data = raw.to_dataset(name="forecast") if isinstance(raw, xr.DataArray) else raw
-    data = leads.check(data, ignore="observation")
+    data = layout.check(data, ignore="observation")
     if "forecast" not in data.variables:
         raise DataError("There is no 'forecast'. Give the members, whose order ECC copies.")
     return _by_valid_time(data.forecast)

@@ -13,7 +13,7 @@ import xarray as xr
 from spatialpp import datasets, scores
 from spatialpp.contract import Fit, Forecast, Method, Wrapper
 from spatialpp.contract.forecast import selection_of
-from spatialpp.data import layout, leads
+from spatialpp.data import layout
 from spatialpp.data.times import ASSUMED_LEAD_TIME
 from spatialpp.distances import AXES
 from spatialpp.errors import DataError, OptionError, SpatialppWarning, counted
@@ -116,7 +116,8 @@ class _Trial:
 
     @classmethod
     def on(cls, method: Method, data: xr.Dataset) -> "_Trial":
-        data = layout.check(data).sortby("time").compute().copy(deep=True)
+        layout.check_one_lead_time(data := layout.check(data))
+        data = data.sortby("time").compute().copy(deep=True)
         least = {"station": 6, "member": 3, "time": 8}
         if "observation" not in data or any(data.sizes.get(d, 1) < n for d, n in least.items()):
             raise DataError(
@@ -273,7 +274,7 @@ def _forecasts_whole_runs(trial: _Trial) -> None:
         later = data.assign_coords(time=data.time + step, lead_time=data.lead_time + step)
         swapped = later.observation.roll(station=1).fillna(later.observation)
         later = later.assign(observation=(3 * later.observation + swapped) / 4)
-        return leads.combine([data, later])
+        return layout.join_lead_times([data, later])
 
     fit, runs = trial.method.fit(with_later_lead(trial.train)), with_later_lead(trial.later)
     given = answers(fit.predict(runs.isel(issue_time=1)))

@@ -9,7 +9,7 @@ from spatialpp.backtesting.study import in_period, prepared, resolve_methods, wa
 from spatialpp.contract import Forecast, Method, matching, rolling
 from spatialpp.contract.forecast import forecast_over
 from spatialpp.contract.joint import Dependence, Joint, Layer
-from spatialpp.data import layout, lazy
+from spatialpp.data import layout
 from spatialpp.data.cases import Cases
 from spatialpp.data.times import TimeLike, show_time
 from spatialpp.errors import DataError, OptionError, check_count, counted, warn
@@ -48,7 +48,9 @@ def hindcast(
         )
     days = chosen.needs.days if days is None else days
     check_count("days", days)
-    data = lazy.loaded(prepared(layout.check(data)))
+    data = prepared(data)
+    layout.check_one_lead_time(data)
+    data = layout.loaded(data)
     matching.check_needs(data, chosen.name, chosen.needs, training=True)
     past = matching.training_cases(data, True, chosen.needs.forecasts)
     matching.check_support(past, chosen.name, chosen.needs, sampled=chosen.gives.samples)

@@ -14,7 +14,7 @@ from spatialpp.backtesting.tables import RUN_AXES
 from spatialpp.contract import Fit, Method, matching, storage
 from spatialpp.contract.fit import fitted
 from spatialpp.contract.layers import Trainer
-from spatialpp.data import layout, lazy, leads, quantities
+from spatialpp.data import layout, lazy, quantities
 from spatialpp.data.times import TimeLike, names_whole_day, show_lead_time, show_time, to_time
 from spatialpp.data.windows import Calendar
 from spatialpp.errors import DataError, OptionError, counted, listing, warn
@@ -39,7 +39,9 @@ class Day:
     @property
     def time(self) -> np.datetime64:
         """The valid time, or the issue time of a run."""
-        return self.today["issue_time" if leads.several(self.today) else "time"].values.flat[0]
+        return self.today[
+            "issue_time" if layout.several_lead_times(self.today) else "time"
+        ].values.flat[0]
 
     def fit(self, label: str) -> Fit:
         """Fit a method. Those with the same window share a trainer, and so their margins."""
@@ -95,7 +97,7 @@ class Study:
     @cached_property
     def dim(self) -> str:
         """The dimension along which the archive has its days."""
-        return "issue_time" if leads.several(self.data) else "time"
+        return "issue_time" if layout.several_lead_times(self.data) else "time"
 
     @cached_property
     def by_time(self) -> xr.Dataset:
@@ -147,7 +149,7 @@ class Study:
 
     @cached_property
     def _reader(self) -> lazy.MovingWindow | None:
-        return lazy.MovingWindow(self.by_time) if lazy.is_lazy(self.data) else None
+        return lazy.MovingWindow(self.by_time) if layout.is_lazy(self.data) else None
 
     @property
     def _rolls(self) -> bool:
@@ -240,7 +242,9 @@ class Study:
         times = self.by_time.time.values
         inside = np.zeros((len(calendars), len(times)), bool)
         for row, calendar, valid in zip(inside, calendars, time + self._offsets, strict=True):
-            with leads.naming(calendar.lead_time) if len(calendars) > 1 else nullcontext():
+            with (
+                layout.naming_lead_time(calendar.lead_time) if len(calendars) > 1 else nullcontext()
+            ):
                 row[calendar.window(valid, days or max(len(calendar.known(valid)), 1))] = True
         used = inside.any(axis=0)
         data = data.sel({self.dim: times[used]})
@@ -325,8 +329,8 @@ def prepared(data: xr.Dataset) -> xr.Dataset:
 
     Data in memory are copied. What is lazy and varies in time stays unread.
     """
-    data = leads.check(data)
-    dim = "issue_time" if leads.several(data) else "time"
+    data = layout.check(data)
+    dim = "issue_time" if layout.several_lead_times(data) else "time"
     if layout.grid_of(data):
         layout.expanded(data)  # which refuses it
     if selected := [name for name in (dim, "station") if name not in data.dims]:
@@ -339,7 +343,7 @@ def prepared(data: xr.Dataset) -> xr.Dataset:
         data = data.sortby(dim)
     fixed = data.drop_dims(dim).compute()
     data = data.assign_coords(fixed.coords).assign(fixed.data_vars.variables)
-    return data if lazy.is_lazy(data) else data.copy(deep=True)
+    return data if layout.is_lazy(data) else data.copy(deep=True)
 
 
 def is_amount(study: Study, quantity: str | None) -> bool:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from spatialpp.contract import layers, matching, packing, storage
 from spatialpp.contract.forecast import Forecast, forecast_over
-from spatialpp.data import grids, layout, lazy, leads, quantities
+from spatialpp.data import grids, layout, quantities
 from spatialpp.data.times import (
     LeadTimeLike,
     show_lead_time,
@@ -170,7 +170,7 @@ class Fit:
             Warn if a forecast was issued more than so many days after the training ended. By
             default that is half the length of the training period, and at least 7 days.
         """
-        data = leads.check(data, ignore="observation")
+        data = layout.check(data, ignore="observation")
         if "lead_time" not in data.coords and len(self.lead_times) > 1:
             raise DataError(
                 f"The fit is for the lead times {show_lead_times(self.lead_times)}, but the new "
@@ -184,7 +184,7 @@ class Fit:
                 "Choose a method that predicts at new places, such as 'spatial-adaptive-emos'."
             )
         in_order = [name for name in quantities.units(data) if name in self.quantities]
-        data = matching.with_trained_quantities(lazy.loaded(data), self._parameters)
+        data = matching.with_trained_quantities(layout.loaded(data), self._parameters)
         with single_threaded_blas():
             flat = grids.flattened(data) if on_grid else data
             joint = layers.predict(

@@ -16,7 +16,7 @@ from spatialpp.contract import matching, packing
 from spatialpp.contract.declarations import Needs
 from spatialpp.contract.joint import Dependence, Joint, Layer
 from spatialpp.contract.runs import FittedLayer, Runs
-from spatialpp.data import layout, lazy, leads, quantities
+from spatialpp.data import layout, quantities
 from spatialpp.data.cases import Cases
 from spatialpp.data.times import ASSUMED_LEAD_TIME
 from spatialpp.distributions import Distribution
@@ -74,11 +74,11 @@ class Trainer:
     """Fits methods on the same data. Those that share a margin share its estimation."""
 
     def __init__(self, data: xr.Dataset) -> None:
-        data = leads.check(data)
+        data = layout.check(data)
         if not layout.grid_of(data):  # which is refused, and need not be read for that
-            data = lazy.loaded(data)
-        self._data, self._several_leads = data, leads.several(data)
-        parts = leads.split(data)
+            data = layout.loaded(data)
+        self._data, self._several_leads = data, layout.several_lead_times(data)
+        parts = layout.split_lead_times(data)
         self._by_lead = list(map(_without_empty_times, parts)) if self._several_leads else parts
         self._layers: dict[tuple[type, int], dict[str, xr.Dataset]] = {}
         self._cases: dict[tuple[int, bool, bool], Cases] = {}
@@ -127,7 +127,9 @@ class Trainer:
         return by_quantity
 
     def _naming(self, lead: int) -> AbstractContextManager[None]:
-        return leads.naming(self._data.lead_time.values[lead] if self._several_leads else None)
+        return layout.naming_lead_time(
+            self._data.lead_time.values[lead] if self._several_leads else None
+        )
 
 
 def _fitted(method: "Method", quantity: str, cases: Cases) -> FittedLayer:
@@ -155,7 +157,7 @@ def predict(
 
     `by_lead` has the parameters of each `trained` lead time, or of the one that was not stated.
     """
-    margins, parts = method.by_quantity(quantities.units(parameters)), leads.split(data)
+    margins, parts = method.by_quantity(quantities.units(parameters)), layout.split_lead_times(data)
     places = matching.lead_times_in_fit(data, trained)
     applied = {
         place: margins.apply(by_lead[place], _new_layers(margins, by_lead[place], part))

@@ -1,14 +1,21 @@
-"""The one layout that every method reads, and its checks."""
+"""The one layout that every method reads, and its checks.
+
+One lead time lies on valid `time`. Several lie on (issue_time, lead_time).
+"""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from spatialpp.data.spelling import as_labels, is_text
-from spatialpp.data.times import show_time, to_lead_time
+from spatialpp.data.times import show_lead_time, show_time, to_lead_time
 from spatialpp.data.units import conversion, plain_units
 from spatialpp.distances import AXES, check_degrees
-from spatialpp.errors import DataError, listing
+from spatialpp.errors import DataError, about, listing
+from spatialpp.limits import check_memory
 
 DIMENSIONS = {
     "forecast": ("time", "station", "member"),
@@ -27,7 +34,8 @@ RESULT_NAMES = ("level", "value", "row", "stations", "fields")
 def check(data: xr.Dataset, *, ignore: str | None = None) -> xr.Dataset:
     """Return `data` with text labels and UTC times, or raise DataError if it is not in the layout.
 
-    `time` and `station` may be scalar coordinates, as they are after selecting one. The values
+    `time` and `station` may be scalar coordinates, as they are after selecting one. Several lead
+    times come back in rising order, with `issue_time` as a dimension or a scalar. The values
     themselves are not read, so lazy data stay lazy. The variable `ignore` is dropped unchecked.
     """
     if not isinstance(data, xr.Dataset):
@@ -37,19 +45,92 @@ def check(data: xr.Dataset, *, ignore: str | None = None) -> xr.Dataset:
         )
     if ignore in data.variables:
         data = data.drop_vars([ignore])
-    data = _with_quantity(with_labels(_with_times(_with_lead_time(data))))
-    _check_dimensions(data)
-    if "lead_time" not in data.coords and "issue_time" in data.coords:
-        data = _with_lead_time(data.assign_coords(lead_time=data.time - data.issue_time))
-    if "latitude" in data.coords and "longitude" in data.coords:
-        check_degrees(*(np.ravel(data.variables[name]) for name in ("latitude", "longitude")))
-    units_of(data)
-    return data
+    return _check_runs(data) if several_lead_times(data) else _check_one_lead(data)
 
 
-def at_lead_time(data: xr.Dataset, number: int) -> xr.Dataset:
-    """Return one of the lead times of checked runs by valid `time`, with no second check."""
-    return _with_quantity(_with_times(data.isel(lead_time=number)))
+def in_memory(variable: xr.Variable) -> bool:
+    """Whether looking at the values costs no reading or computing."""
+    # `chunks` shows only Dask, and xarray has no public test for its own lazy arrays.
+    return variable._in_memory
+
+
+def is_lazy(data: xr.Dataset) -> bool:
+    """Whether any values have yet to be read."""
+    return not all(map(in_memory, data.variables.values()))
+
+
+def loaded(data: xr.Dataset) -> xr.Dataset:
+    """Read the layout's variables and the coordinates, once. `data` itself stays lazy."""
+    if not is_lazy(data):
+        return data
+    wanted = data[[name for name in DIMENSIONS if name in data.data_vars]]
+    check_memory(
+        wanted.nbytes,
+        "Reading these data",
+        "Select fewer times first, for example with training_window.",
+        DataError,
+    )
+    wanted = wanted.compute()
+    return data.assign_coords(wanted.coords).assign(wanted.data_vars.variables)
+
+
+def several_lead_times(data: object) -> bool:
+    """Whether the data have a dimension of more than one lead time."""
+    return isinstance(data, xr.Dataset) and data.sizes.get("lead_time", 1) > 1
+
+
+def split_lead_times(data: xr.Dataset) -> list[xr.Dataset]:
+    """Return each lead time of checked data, by valid `time` and with every run."""
+    if not several_lead_times(data):
+        return [data]
+    parts = (data.isel(lead_time=k) for k in range(data.sizes["lead_time"]))
+    return [_with_quantity(_with_times(part)) for part in parts]
+
+
+def naming_lead_time(lead_time: np.timedelta64 | None) -> AbstractContextManager[None]:
+    """Say in any DataError which lead time it is about, if it is one of several."""
+    return about("" if lead_time is None else f"At the lead time {show_lead_time(lead_time)}")
+
+
+def join_lead_times(parts: Sequence[xr.Dataset]) -> xr.Dataset:
+    """Lay out checked data for different lead times by run, with NaN where one has no value.
+
+    They must have the same stations, members and variables. One part comes back as it is.
+    """
+    if len(parts) == 1:
+        return parts[0]
+    runs = [_by_issue_time(part) for part in sorted(parts, key=lambda p: p.lead_time.values[()])]
+    issue_times = np.unique(np.concatenate([run.issue_time.values for run in runs]))
+    timed = [name for name, values in runs[0].data_vars.items() if "issue_time" in values.dims]
+    in_memory = [runs[0][name] for name in timed if runs[0][name].chunks is None]
+    check_memory(
+        sum(16.0 * v.size / max(v.sizes["issue_time"], 1) for v in in_memory)
+        * (len(issue_times) * len(runs)),
+        f"{len(issue_times):,} runs with {len(runs):,} lead times each",
+        "Choose fewer with lead_time=.",
+        DataError,
+    )
+    blank = {name: "" if runs[0][name].dtype.kind in "OU" else np.nan for name in timed}
+    data = xr.concat(
+        [run.reindex(issue_time=issue_times, fill_value=blank) for run in runs],
+        "lead_time",
+        data_vars=timed,
+        coords="minimal",
+        compat="override",
+        join="exact",
+    )
+    data = data.transpose("issue_time", "lead_time", ...)
+    return data.assign_coords(time=data.issue_time + data.lead_time)
+
+
+def by_run(data: xr.Dataset) -> xr.Dataset:
+    """Put checked data on the dimensions (issue_time, lead_time), and drop the valid time."""
+    data = data.drop_vars("time") if several_lead_times(data) else _by_issue_time(data)
+    timed = [name for name, values in data.data_vars.items() if "issue_time" in values.dims]
+    if "lead_time" in data.dims:
+        return data
+    data = data.assign_coords(lead_time=np.ravel(data.lead_time.values))
+    return data.assign({name: data[name].expand_dims("lead_time", 1) for name in timed})
 
 
 def grid_of(data: xr.Dataset) -> tuple[str, ...]:
@@ -147,6 +228,50 @@ def units_of(data: xr.Dataset) -> str | None:
         clash = " but ".join(f"{name!r} is in {units}" for name, units in stated.items())
         raise DataError(f"The units differ: {clash}. Convert one to match the other.")
     return next(iter(stated.values()), None)
+
+
+def _check_one_lead(data: xr.Dataset) -> xr.Dataset:
+    data = _with_quantity(with_labels(_with_times(_with_lead_time(data))))
+    _check_dimensions(data)
+    if "lead_time" not in data.coords and "issue_time" in data.coords:
+        data = _with_lead_time(data.assign_coords(lead_time=data.time - data.issue_time))
+    if "latitude" in data.coords and "longitude" in data.coords:
+        check_degrees(*(np.ravel(data.variables[name]) for name in ("latitude", "longitude")))
+    units_of(data)
+    return data
+
+
+def _check_runs(data: xr.Dataset) -> xr.Dataset:
+    if "lead_time" not in data.variables:
+        raise DataError("The dimension 'lead_time' has no values. Give them, as timedeltas.")
+    leads = np.array([lead_time_from(lead) for lead in data.variables["lead_time"]])
+    if len(np.unique(leads)) < len(leads):
+        raise DataError(
+            f"A lead time appears more than once among {listing(map(show_lead_time, leads), 12)}. "
+            "Remove one, or merge them."
+        )
+    data = data.assign_coords(lead_time=leads)
+    if (np.diff(leads) < np.timedelta64(0, "h")).any():
+        data = data.sortby("lead_time")
+    if "issue_time" not in data.coords or "time" in data.dims:  # laid out by valid time
+        return join_lead_times([_check_one_lead(data.isel(lead_time=k)) for k in range(len(leads))])
+    data = with_labels(with_plain_times(data, "issue_time"))
+    valid = data.issue_time + data.lead_time
+    stated = data.variables.get("time")
+    if stated is not None and (stated.notnull() & (stated != valid.variable)).any():
+        raise DataError(
+            "'time' is not 'issue_time' plus 'lead_time' in these data. Correct or drop it."
+        )
+    data = data.drop_vars("time", errors="ignore").assign_coords(time=valid.variable)
+    _check_one_lead(data.isel(lead_time=0))
+    return data
+
+
+def _by_issue_time(data: xr.Dataset) -> xr.Dataset:
+    data = data if "time" in data.dims else data.expand_dims("time")
+    issued = (data.time.values - data.lead_time.values).astype("datetime64[ns]")
+    data = data.drop_vars("issue_time", errors="ignore")
+    return data.rename(time="issue_time").assign_coords(issue_time=issued)
 
 
 def _with_lead_time(data: xr.Dataset) -> xr.Dataset:

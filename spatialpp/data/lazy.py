@@ -6,38 +6,8 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
-from spatialpp.data import layout
-from spatialpp.errors import DataError
-from spatialpp.limits import check_memory
-
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray, xr.Variable)
 _TIMES_AT_ONCE = 16
-
-
-def in_memory(variable: xr.Variable) -> bool:
-    """Whether looking at the values costs no reading or computing."""
-    # `chunks` shows only Dask, and xarray has no public test for its own lazy arrays.
-    return variable._in_memory
-
-
-def is_lazy(data: xr.Dataset) -> bool:
-    """Whether any values have yet to be read."""
-    return not all(map(in_memory, data.variables.values()))
-
-
-def loaded(data: xr.Dataset) -> xr.Dataset:
-    """Read the layout's variables and the coordinates, once. `data` itself stays lazy."""
-    if not is_lazy(data):
-        return data
-    wanted = data[[name for name in layout.DIMENSIONS if name in data.data_vars]]
-    check_memory(
-        wanted.nbytes,
-        "Reading these data",
-        "Select fewer times first, for example with training_window.",
-        DataError,
-    )
-    wanted = wanted.compute()
-    return data.assign_coords(wanted.coords).assign(wanted.data_vars.variables)
 
 
 def in_runs(data: Labelled) -> Iterator[Labelled]:

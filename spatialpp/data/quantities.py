@@ -1,15 +1,15 @@
 """Data with several weather variables, which lie along the dimension `quantity`."""
 
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 
 import numpy as np
 import xarray as xr
 
 from spatialpp.data import layout
 from spatialpp.data.units import conversion, plain_units
-from spatialpp.errors import DataError
+from spatialpp.errors import DataError, about
 
 _SPEED = re.compile(r"wind|gust|speed|^(ws|ff|fg|si|s|maxwsp|wsp)_?\d*m?$|^10(si|fg)$")
 _NO_SPEED = re.compile(r"dir|chill|component|ward|zonal|meridional|(^|[^a-z])[uvxy]($|[^a-z])")
@@ -81,12 +81,6 @@ def is_amount(parts: Iterable[np.ndarray], units: str | None) -> bool:
     return zeros / max(known, 1) > 0.01
 
 
-@contextmanager
-def naming(quantity: str) -> Iterator[None]:
+def naming(quantity: str) -> AbstractContextManager[None]:
     """Say in any DataError which quantity it is about, unless that has no name."""
-    try:
-        yield
-    except DataError as error:
-        if not quantity:
-            raise
-        raise DataError(f"For the quantity {quantity!r}: {error}") from error
+    return about(quantity and f"For the quantity {quantity!r}")

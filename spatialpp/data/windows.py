@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from spatialpp.data import layout, leads
+from spatialpp.data import layout
 from spatialpp.data.times import (
     ASSUMED_LEAD_TIME,
     HOUR,
@@ -45,13 +45,13 @@ def training_window(
     """
     check_count("days", days)
     check_flag("same_hour", same_hour)
-    data = leads.check(data)
+    data = layout.check(data)
     if "observation" not in data.variables:
         raise DataError(
             "The data have no 'observation' to train on. "
             "If it has another name, give that with columns={'observation': ...}."
         )
-    if leads.several(data):
+    if layout.several_lead_times(data):
         return _windows_by_lead(data, time, days, same_hour)
     data = data if "time" in data.dims else data.expand_dims("time")
     lead = 0 * HOUR if time is None else Calendar.lead_time_of(data)
@@ -66,8 +66,10 @@ def at_time(data: xr.Dataset, time: TimeLike | None = None) -> xr.Dataset:
 
     By default it is the latest that has a forecast.
     """
-    data = leads.check(data)
-    name, noun = ("issue_time", "run of") if leads.several(data) else ("time", "valid time")
+    data = layout.check(data)
+    name, noun = (
+        ("issue_time", "run of") if layout.several_lead_times(data) else ("time", "valid time")
+    )
     times = np.ravel(data[name].values)
     target = _latest_forecast(data, name) if time is None else _resolve_time(times, time)
     if target not in times:
@@ -171,7 +173,7 @@ def _windows_by_lead(
     run = None if time is None else _resolve_time(issued, time)
     inside = np.zeros((data.sizes["lead_time"], len(issued)), bool)
     for k, lead in enumerate(data.lead_time.values):
-        with leads.naming(lead):
+        with layout.naming_lead_time(lead):
             observation = data.observation.isel(lead_time=k)
             observation = observation.assign_coords(time=("issue_time", issued + lead))
             target = None if run is None else run + lead

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spatialpp.data import layout, leads
+from spatialpp.data import layout
 from spatialpp.data.members import check_members, stated_groups, with_copies
 from spatialpp.data.times import (
     HOUR,
@@ -54,9 +54,9 @@ def time_lagged(
     earlier = _durations("lags", lags)
     if not (earlier := earlier[earlier > _NO_LAG]).size:
         raise OptionError(f"lags needs at least one that is above 0, such as '24h', not {lags!r}.")
-    data = leads.check(data)
+    data = layout.check(data)
     check_members(data, "time_lagged")
-    if not leads.several(data):
+    if not layout.several_lead_times(data):
         raise DataError(
             "time_lagged takes the earlier runs' forecasts from longer lead times, but the data "
             "have just one. Read them all, and choose among them here with lead_time=."
@@ -73,7 +73,7 @@ def time_lagged(
     copies = [selected.forecast.variable, *(_earlier_run(data, selected, lag) for lag in earlier)]
     forecast = xr.Variable.concat(copies, "member")
     larger = with_copies(selected, forecast, *_labels(data, earlier))
-    return larger if leads.several(larger) else layout.check(larger.isel(lead_time=0))
+    return larger if layout.several_lead_times(larger) else layout.check(larger.isel(lead_time=0))
 
 
 def _durations(option: str, given: Any) -> np.ndarray:

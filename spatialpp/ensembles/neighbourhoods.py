@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from spatialpp import distances
-from spatialpp.data import grids, layout, leads, members
+from spatialpp.data import grids, layout, members
 from spatialpp.data.covariates import check_statistics
 from spatialpp.errors import DataError, OptionError, check_choice, check_count, counted, listing
 from spatialpp.io.interpolation import longitude_ring, wraps_around
@@ -64,7 +64,7 @@ def neighbourhood(
         raise OptionError(f"size must be odd, so that the point lies in the middle, not {size}.")
     check_choice("edges", edges, get_args(Edges))
     wanted = {} if statistics is None else check_statistics("statistics", statistics)
-    grid = leads.check(grid)
+    grid = layout.check(grid)
     members.check_members(grid, "neighbourhood")
     if not (space := layout.grid_of(grid)):
         raise DataError(

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from spatialpp import distances
-from spatialpp.data import layout, leads, quantities
+from spatialpp.data import layout, quantities
 from spatialpp.data.times import show_lead_time, show_time
 from spatialpp.errors import DataError, SpatialppWarning, check_choice, counted
 from spatialpp.inspection import screening
@@ -123,7 +123,7 @@ def _findings(data: xr.Dataset) -> dict[str, pd.DataFrame]:
 
 
 def _suspects(data: xr.Dataset) -> dict[str, pd.DataFrame]:
-    parts = leads.split(data)
+    parts = layout.split_lead_times(data)
     stations = screening.suspicious_stations(parts[0])
     tables = [t for part in parts if len(t := screening.suspicious_observations(part))]
     observations = pd.concat(tables) if tables else screening.suspicious_observations(parts[0])
@@ -137,7 +137,7 @@ def _suspects(data: xr.Dataset) -> dict[str, pd.DataFrame]:
 
 def _gaps(data: xr.Dataset) -> pd.DataFrame:
     """Find where times are missing from the most usual spacing."""
-    dim = "issue_time" if leads.several(data) else "time"
+    dim = "issue_time" if layout.several_lead_times(data) else "time"
     name = next(name for name in layout.DIMENSIONS if name in data.variables)
     times = np.sort(data[dim].values[layout.has_values(data[name], dim)])
     steps = np.diff(times)
@@ -183,7 +183,7 @@ def _show_columns(columns: pd.DataFrame) -> Iterator[str]:
 
 
 def _show_contents(data: xr.Dataset, gaps: pd.DataFrame) -> list[str]:
-    times, several = data.time.values, leads.several(data)
+    times, several = data.time.values, layout.several_lead_times(data)
     count = counted(len(times), "run" if several else "time")
     lead_times = np.ravel(data.coords.get("lead_time", []))
     stretches = (

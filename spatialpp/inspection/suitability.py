@@ -10,7 +10,7 @@ import xarray as xr
 
 from spatialpp import distances
 from spatialpp.contract import Method, Needs, matching
-from spatialpp.data import layout, leads, quantities
+from spatialpp.data import layout, quantities
 from spatialpp.data.windows import Calendar
 from spatialpp.errors import DataError
 from spatialpp.methods import WRAPPERS, method, method_names, prefix_and_margin
@@ -18,7 +18,7 @@ from spatialpp.methods import WRAPPERS, method, method_names, prefix_and_margin
 
 def judge_methods(data: xr.Dataset) -> pd.DataFrame:
     """Return each `method`, whether it `can_run`, and if not, the `reason`."""
-    first, on_grid = leads.split(data)[0], bool(layout.grid_of(data))
+    first, on_grid = layout.split_lead_times(data)[0], bool(layout.grid_of(data))
     parts = quantities.split(first) if quantities.several(first) else {"": first}
 
     @cache  # most methods need the same

@@ -15,9 +15,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spatialpp.data import grids, layout, leads
-from spatialpp.data.layout import DIMENSIONS, RESULT_NAMES, STATION_FACTS
-from spatialpp.data.lazy import in_memory
+from spatialpp.data import grids, layout
+from spatialpp.data.layout import DIMENSIONS, RESULT_NAMES, STATION_FACTS, in_memory
 from spatialpp.data.spelling import plain_id, position_label
 from spatialpp.data.times import HOUR, show_lead_time, show_time
 from spatialpp.distances import AXES, EARTH_RADIUS, units_in_a_km
@@ -81,7 +80,7 @@ def side_by_side(quantities: Mapping[str, xr.Dataset]) -> xr.Dataset:
         else:
             blank = xr.full_like(first, _blank(first), dtype=_dtype_with_gaps(first))
             values[name] = _stack_quantities([blank if v is None else v for v in by_quantity])
-    return leads.check(data.assign_coords(coords).assign(values))
+    return layout.check(data.assign_coords(coords).assign(values))
 
 
 def _join_on_grid(
@@ -237,8 +236,8 @@ def _merge_sources(sources: Sequence[ParsedSource], request: Request) -> xr.Data
             f"{listing(map(show_lead_time, sorted(stated)))}. State it with lead_time=."
         )
     if len(stated) > 1:
-        return leads.check(
-            _merge([leads.by_run(source.data) for source in sources], request.repeated)
+        return layout.check(
+            _merge([layout.by_run(source.data) for source in sources], request.repeated)
         )
     pieces = [source.data.drop_vars("issue_time", errors="ignore") for source in sources]
     return _merge(pieces, request.repeated)
@@ -350,7 +349,7 @@ def _with_observations(
     data: xr.Dataset, sources: Sequence[ParsedSource], request: Request
 ) -> xr.Dataset:
     """Add the observations of `sources` and their covariates. Warn of those without a forecast."""
-    pieces = [piece for source in sources for piece in leads.split(source.data)]
+    pieces = [piece for source in sources for piece in layout.split_lead_times(source.data)]
     unneeded = ["lead_time", "issue_time", "member", "member_group"]
     observed = _merge([p.drop_vars(unneeded, errors="ignore") for p in pieces], request.repeated)
     valid_times = data.variables["time"]
@@ -550,7 +549,7 @@ def _align_quantities(quantities: list[xr.Dataset]) -> list[xr.Dataset]:
         len({lead for data in quantities for lead in np.ravel(data.coords.get("lead_time", []))})
         > 1
     ):
-        quantities = [leads.by_run(data) for data in quantities]
+        quantities = [layout.by_run(data) for data in quantities]
     axes = _all_labels(quantities)
     size = np.prod([len(labels) for labels in axes.values()], dtype=float)
     check_memory(

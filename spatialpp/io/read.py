@@ -12,8 +12,8 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 import xarray as xr
 
-from spatialpp.data import grids, layout, leads, quantities
-from spatialpp.data.lazy import in_memory
+from spatialpp.data import grids, layout, quantities
+from spatialpp.data.layout import in_memory
 from spatialpp.data.spelling import key, label_text
 from spatialpp.data.times import LeadTimeLike, show_lead_time, to_lead_time
 from spatialpp.data.units import Units, in_common_units, only_one_is_kelvin
@@ -467,8 +467,10 @@ def _at_lead_times(
 def _in_layout(data: xr.Dataset) -> xr.Dataset:
     if not any(name in data.variables for name in layout.DIMENSIONS):
         return layout.with_labels(data)
-    data = leads.check(data)
-    return data if leads.several(data) or layout.grid_of(data) else layout.expanded(data)
+    data = layout.check(data)
+    return (
+        data if layout.several_lead_times(data) or layout.grid_of(data) else layout.expanded(data)
+    )
 
 
 def _with_member_groups(data: xr.Dataset, groups: Mapping[str, object]) -> xr.Dataset:
@@ -491,7 +493,7 @@ def _check_plausible(data: xr.Dataset) -> None:
         data = data[names].isel({dim: slice(None, None, 1 + data.sizes[dim] // _SAMPLED_TIMES)})
         data = data.isel(lead_time=[0], missing_dims="ignore").compute()
     if any(np.isinf(data.variables[name].values).any() for name in names):
-        for one_lead_time in leads.split(grids.flattened(leads.check(data))):
+        for one_lead_time in layout.split_lead_times(grids.flattened(layout.check(data))):
             for name in names:
                 layout.values_of(one_lead_time, name)  # raises an error that says where
     if "observation" not in names or not layout.has_forecasts(data):

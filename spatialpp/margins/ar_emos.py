@@ -11,7 +11,7 @@ from spatialpp.contract import Fit, Gives, Needs, matching, parameter
 from spatialpp.contract.joint import Dependence, WholeMembers
 from spatialpp.contract.rolling import Refits, Rolling, Windows
 from spatialpp.contract.runs import Runs
-from spatialpp.data import layout, lazy, leads
+from spatialpp.data import layout
 from spatialpp.data.cases import Cases
 from spatialpp.data.times import HOUR, show_time
 from spatialpp.distributions import Distribution, Normal
@@ -217,10 +217,12 @@ def corrected_ensemble(fit: Fit, data: xr.Dataset) -> xr.DataArray:
             f"The fit has the quantities {listing(fit.quantities)}, and this takes one. "
             "Select it in the fit and in the data, with sel(quantity=...)."
         )
-    data = leads.check(data, ignore="observation")
-    if leads.several(data):
-        parts = [corrected_ensemble(fit, part).to_dataset() for part in leads.split(data)]
-        whole = leads.combine([layout.expanded(part) for part in parts])
+    data = layout.check(data, ignore="observation")
+    if layout.several_lead_times(data):
+        parts = [
+            corrected_ensemble(fit, part).to_dataset() for part in layout.split_lead_times(data)
+        ]
+        whole = layout.join_lead_times([layout.expanded(part) for part in parts])
         (name,) = whole.data_vars
         return whole[name].sel({n: data[n].values for n in ("issue_time", "station")})
     if len(fit.lead_times) > 1:
@@ -230,7 +232,7 @@ def corrected_ensemble(fit: Fit, data: xr.Dataset) -> xr.DataArray:
     if "lead_time" not in data.coords and fit.lead_time is not None:
         data = data.assign_coords(lead_time=fit.lead_time)
     parameters = fit.parameters
-    data = matching.in_trained_units(lazy.loaded(data), parameters)
+    data = matching.in_trained_units(layout.loaded(data), parameters)
     cases = matching.new_cases(data, parameters, method.name, method.needs)
     matching.check_age(data, parameters, None)
     table = cases.table(_corrected(parameters, cases)[0])

@@ -157,7 +157,9 @@ class OneField(Geostatistical):
         The variogram is as from `spatialpp.variogram.empirical`. Its attribute `standardised` is 1
         if the errors are normal scores, and 0 if they are in the units of the data.
         """
-        layout.check_one_quantity(data := layout.check(data))
+        data = layout.check(data)
+        layout.check_one_lead_time(data)
+        layout.check_one_quantity(data)
         parameters, past = Trainer(data).train(self)
         binned = self._empirical(self._error_fields(past))
         binned.attrs["standardised"] = int(self._standardises)

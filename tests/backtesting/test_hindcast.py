@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import spatialpp as spp
-from spatialpp.data import leads
+from spatialpp.data import layout
 
 DRESSING = spp.method("error-dressing")
 POOL = {"margins": (DRESSING, spp.AREMOS(min_days=8)), "windows": (6, 12)}
@@ -77,7 +77,9 @@ def test_a_day_whose_fit_fails_is_nan_with_a_warning(data):
 
 def test_dependence_several_lead_times_and_short_archives_are_refused(data):
     with pytest.raises(spp.DataError, match="2 lead times"):
-        spp.hindcast(leads.combine([data, data.assign_coords(lead_time=data.lead_time * 2)]), "slp")
+        spp.hindcast(
+            layout.join_lead_times([data, data.assign_coords(lead_time=data.lead_time * 2)]), "slp"
+        )
     with pytest.raises(spp.OptionError, match="backtest"):
         spp.hindcast(data, "spatial-ar-emos")
     with pytest.raises(spp.DataError, match="90 days of a window"):

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 import spatialpp as spp
 from spatialpp.backtesting import running
 from spatialpp.cli import app
-from spatialpp.data import leads
+from spatialpp.data import layout
 from spatialpp.plot.studies import by_lead_time
 
 LEADS = np.array([12, 24, 60], "timedelta64[h]").astype("timedelta64[ns]")
@@ -191,7 +191,7 @@ def test_joint_methods_are_scored_on_the_cases_of_the_raw_ensemble(name):
         result.fits(result.times[0])[name].predict(data[{"issue_time": [11, 12]}]),
     )
     expected = spp.scores.vector_scores(
-        leads.check(data).observation[11:], forecast.sample(2000, seed=2), members=5, seed=1
+        layout.check(data).observation[11:], forecast.sample(2000, seed=2), members=5, seed=1
     )
     assert table["cases"].tolist() == [57, 57]
     assert table.loc[name].to_dict() == pytest.approx(expected.to_dict(), abs=0.04)

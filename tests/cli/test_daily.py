@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 
 import spatialpp as spp
 from spatialpp.cli import app
-from spatialpp.data import leads
+from spatialpp.data import layout
 
 PREDICT = "predict model.nc new.nc"
 
@@ -54,7 +54,7 @@ def test_several_lead_times_go_through_in_one_call(archive):
     later = archive.assign_coords(
         time=archive.time + np.timedelta64(1, "D"), lead_time=np.timedelta64(45, "h")
     )
-    runs = leads.combine([archive, later.assign(observation=later.observation + 5)])
+    runs = layout.join_lead_times([archive, later.assign(observation=later.observation + 5)])
     runs.to_netcdf("runs.nc")
     runs.isel(issue_time=[-1]).drop_vars("observation").to_netcdf("run.nc")
     assert run("forecast runs.nc -m spatial-emos+ --seed 1 -o once.nc").exit_code == 0

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import spatialpp as spp
-from spatialpp.data import leads
+from spatialpp.data import layout
 
 NAMES = [name for name in spp.method_names() if spp.method(name).needs.quantities > 1]
 pytestmark = [
@@ -59,7 +59,7 @@ def test_samples_of_a_run_follow_the_stated_margins(name, archive, tmp_path):
         time=archive.time + np.timedelta64(6, "h"),
         lead_time=archive.lead_time + np.timedelta64(6, "h"),
     )
-    runs = leads.combine([archive, later])
+    runs = layout.join_lead_times([archive, later])
     spp.method(name).fit(runs).save(tmp_path / "model.nc")
     fit, n = spp.load(tmp_path / "model.nc"), 12_000
     forecast = fit.predict(runs.isel(issue_time=-1, station=slice(4)))

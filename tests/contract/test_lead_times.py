@@ -4,7 +4,7 @@ import xarray as xr
 
 import spatialpp as spp
 from spatialpp.contract.packing import layer, stack
-from spatialpp.data import leads
+from spatialpp.data import layout
 
 HOUR = np.timedelta64(1, "h").astype("timedelta64[ns]")
 RUN = "2011-01-08"
@@ -29,7 +29,7 @@ def singles():
 
 @pytest.fixture(scope="module")
 def runs(singles):
-    return leads.combine(list(singles.values()))
+    return layout.join_lead_times(list(singles.values()))
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import spatialpp as spp
-from spatialpp.data import leads
+from spatialpp.data import layout
 from spatialpp.distributions import Normal
 
 CALLS = []
@@ -41,9 +41,11 @@ def test_a_margin_gets_all_lead_times_at_once_and_the_rest_one_by_one(train, wra
         )
         for k in range(3)
     ]
-    expected = wrap(Dressed()).fit(leads.combine(parts)).parameters
+    expected = wrap(Dressed()).fit(layout.join_lead_times(parts)).parameters
     CALLS.clear()
-    xr.testing.assert_identical(wrap(Batched()).fit(leads.combine(parts)).parameters, expected)
+    xr.testing.assert_identical(
+        wrap(Batched()).fit(layout.join_lead_times(parts)).parameters, expected
+    )
     assert CALLS == [3, "one"]
 
 

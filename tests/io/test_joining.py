@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import spatialpp as spp
-from spatialpp.data import leads
+from spatialpp.data import layout
 
 FACTS = ["latitude", "longitude", "altitude"]
 
@@ -59,7 +59,7 @@ def test_observations_reach_every_run_that_is_valid_then(whole):
     later = whole.assign_coords(lead_time=whole.lead_time + np.timedelta64(24, "h"))
     found = spp.read([forecasts(whole), forecasts(later)], observations=observations(whole))
     assert found.sizes["issue_time"] == 6
-    for part in leads.split(found):
+    for part in layout.split_lead_times(found):
         np.testing.assert_allclose(part.observation.sel(time=whole.time), whole.observation)
 
 

@@ -8,7 +8,7 @@ from statsmodels.regression.linear_model import yule_walker
 from statsmodels.tsa.arima_process import arma_acovf
 
 import spatialpp as spp
-from spatialpp.data import leads
+from spatialpp.data import layout
 
 HOUR = np.timedelta64(3600 * 10**9, "ns")
 
@@ -161,7 +161,7 @@ def test_the_corrected_ensemble_has_the_forecasts_mean_and_keeps_its_gaps(plante
 def test_several_lead_times_are_saved_and_equal_one_at_a_time(planted, name, tmp_path):
     parts = [planted(days=60, members=3, seed=hours, hours=hours) for hours in (24, 72)]
     parts[1].observation[:50, 1] = np.nan
-    data, run = leads.combine(parts), np.datetime64("2020-02-25")
+    data, run = layout.join_lead_times(parts), np.datetime64("2020-02-25")
     spp.method(name).fit(spp.training_window(data, run, days=40)).save(tmp_path / "fit.nc")
     fit, today = spp.load(tmp_path / "fit.nc"), data.sel(issue_time=run)
     for part in parts:

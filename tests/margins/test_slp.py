@@ -5,7 +5,7 @@ import xarray as xr
 from scipy import optimize
 
 import spatialpp as spp
-from spatialpp.data import leads
+from spatialpp.data import layout
 from spatialpp.distributions import Normal
 from spatialpp.margins.slp import tune
 
@@ -127,7 +127,7 @@ def test_a_margin_may_be_left_out_at_one_lead_time_only(data, tmp_path):
     data = data[["forecast", "observation"]].isel(time=slice(30))
     short = data.assign_coords(lead_time=data.lead_time + np.timedelta64(1, "D"))
     short["observation"] = short.observation.where(short.time > short.time[-6])
-    both = leads.combine([data, short])
+    both = layout.join_lead_times([data, short])
     spp.SLP().fit(both).save(tmp_path / "pool.nc")
     fit = spp.load(tmp_path / "pool.nc")
     assert fit.parameters.weight.values.tolist() == [[0.5, 0.5], [0, 1]]

@@ -11,7 +11,7 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from spatialpp.data.lazy import in_memory
+from spatialpp.data.layout import in_memory
 from spatialpp.data.spelling import key, label_texts
 from spatialpp.errors import DataError, OptionError
 from spatialpp.io.names import ARRAY_SPELLINGS, STANDARD_NAMES

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spatialpp.data import leads
+from spatialpp.data import layout
 from spatialpp.data.layout import DIMENSIONS, STATION_FACTS
 from spatialpp.data.units import plain_units
 from spatialpp.errors import DataError, counted, listing, warn
@@ -75,7 +75,7 @@ def arrange(cells: Cells, roles: Roles, request: Request) -> xr.Dataset:
     if timing.leads is None:
         return data
     edges = np.searchsorted(lead_of, np.arange(len(lead_times) + 1))
-    return leads.combine(
+    return layout.join_lead_times(
         [
             data.isel(time=slice(edges[k], edges[k + 1])).assign_coords(lead_time=lead)
             for k, lead in enumerate(lead_times)

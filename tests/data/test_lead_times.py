@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import spatialpp as spp
-from spatialpp.data import leads
+from spatialpp.data import layout
 
 HOUR = np.timedelta64(1, "h").astype("timedelta64[ns]")
 
@@ -16,7 +16,7 @@ def parts(build):
 
 
 def test_lead_times_are_laid_out_by_run(parts):
-    data = leads.combine(parts)
+    data = layout.join_lead_times(parts)
     assert data.forecast.dims == ("issue_time", "lead_time", "station", "member")
     run = data.sel(issue_time="2019-12-31").isel(station=0, member=0)
     assert run.forecast.values.tolist() == [101, 202]
@@ -25,18 +25,20 @@ def test_lead_times_are_laid_out_by_run(parts):
 
 
 def test_splitting_gives_each_lead_time_back(parts):
-    for found, given in zip(leads.split(leads.combine(parts)), parts[::-1], strict=True):
+    for found, given in zip(
+        layout.split_lead_times(layout.join_lead_times(parts)), parts[::-1], strict=True
+    ):
         xr.testing.assert_equal(found.sel(time=given.time).drop_vars("issue_time"), given)
 
 
 def test_an_archive_by_valid_time_and_hours_is_laid_out_by_run(parts):
     by_valid_time = xr.concat(parts, "lead_time").assign_coords(lead_time=[48, 24])
-    xr.testing.assert_equal(leads.check(by_valid_time), leads.combine(parts))
+    xr.testing.assert_equal(layout.check(by_valid_time), layout.join_lead_times(parts))
 
 
 def test_times_that_contradict_each_other_are_refused(parts):
-    data = leads.combine(parts)
+    data = layout.join_lead_times(parts)
     with pytest.raises(spp.DataError, match="not 'issue_time' plus 'lead_time'"):
-        leads.check(data.assign_coords(time=data.time + HOUR))
+        layout.check(data.assign_coords(time=data.time + HOUR))
     with pytest.raises(spp.DataError, match="more than once"):
-        leads.check(data.isel(lead_time=[0, 0]))
+        layout.check(data.isel(lead_time=[0, 0]))
