@@ -45,6 +45,7 @@ RESULTS = {
     "Fit",
     "Forecast",
     "Inspection",
+    "Runs",
     "Verification",
 }
 # Of these classes, and of their subclasses, only the attributes that a test pins are public.
@@ -52,7 +53,9 @@ PUBLIC_MEMBERS = {
     cls: ", ".join(name.removeprefix(path) for name in PINNED if name.startswith(path))
     for cls, path in [
         (spp.Method, "spp.Method."),
+        (spp.Wrapper, "spp.Wrapper."),
         (spp.Cases, "spp.Cases."),
+        (spp.dependence.Runs, "spp.dependence.Runs."),
         (spp.distributions.Distribution, "spp.distributions.Distribution."),
     ]
 }
@@ -66,7 +69,10 @@ def entry(name, thing):
         name += "()"
     if thing in PUBLIC_MEMBERS:
         return f".. autoclass:: {name}\n   :members: {PUBLIC_MEMBERS[thing]}\n"
-    if issubclass(thing, (Exception, *PUBLIC_MEMBERS)):
+    if issubclass(
+        thing,
+        (Exception, spp.dependence.GaussianCopula, spp.dependence.Reordering, *PUBLIC_MEMBERS),
+    ):
         return f".. autoclass:: {name}\n"
     return f".. autoclass:: {name}\n   :members:\n   :inherited-members: tuple\n"
 

@@ -19,7 +19,7 @@ PAGES = {
     path.relative_to(ROOT).as_posix(): MarkdownIt().enable("table").parse(path.read_text("utf-8"))
     for path in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 }
-RUN_ELSEWHERE = {"docs/contributing.md"}  # by test_contributing.py, since its blocks are files
+RUN_ELSEWHERE = {"docs/extending.md"}  # by test_extending.py, since its blocks are files
 NOT_RUN = ("make ", "pip install ", "dask scheduler ", "dask worker ", "export NUMBA_CACHE_DIR=")
 REMOTE_CLUSTER = " --scheduler tcp://$HEAD:8786"  # left off, so that such a command runs here
 REAL_FILES = {
@@ -124,7 +124,7 @@ def test_names_and_paths_in_the_text_exist(page):
             for part in name.split(".")[1:]:
                 thing = getattr(thing, part)
         for path in re.findall(r"\b(?:tests|benchmarks|spatialpp)/[\w/]+\.\w+", code):
-            assert page in RUN_ELSEWHERE or (ROOT / path).is_file(), path
+            assert (ROOT / path).is_file(), path
 
 
 def test_readme_lists_every_page():

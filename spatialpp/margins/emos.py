@@ -135,7 +135,8 @@ class EMOS(Method):
     @property
     def needs(self) -> Needs:
         """What it needs from the data."""
-        members = need_members((*(self.covariates or ()), *(self.scale_covariates or ())))
+        covariates = (*(self.covariates or ()), *(self.scale_covariates or ()))
+        members = bool(covariates) and need_members(covariates)
         return Needs(members=members, support=FAMILIES[self.family].support)
 
     def estimate(self, cases: Cases) -> xr.Dataset:

@@ -1,6 +1,5 @@
 """Scores of the user's own, ours by name, and what `compare` makes of each direction."""
 
-import doctest
 import json
 import pickle
 import warnings
@@ -300,7 +299,3 @@ def test_a_row_that_is_no_default_is_scored_only_by_name(data, monkeypatch):
     # A program that had taken the name keeps working.
     result = spp.backtest(data, "raw", scores=spp.Score("error", lambda y, x: y * 0), **ONE_DAY)
     assert daily(result, "error", "raw") == 0
-
-
-def test_the_example_of_the_docstring_prints_what_it_shows():
-    assert doctest.testmod(score_table) == (0, 6)

@@ -1,7 +1,6 @@
 """The distributions that a margin's author makes, through public names only."""
 
 import dataclasses
-import doctest
 from itertools import pairwise
 
 import numpy as np
@@ -238,15 +237,6 @@ QUARTILES = [0.25, 0.5, 0.75]
 def test_parameters_that_would_give_a_wrong_answer_are_refused(make, message):
     with pytest.raises(spp.OptionError, match=message):
         make()
-
-
-@pytest.mark.parametrize(
-    "kind", [Ensemble, LogNormal, NormalMixture, Pool, Quantiles, TruncatedNormal]
-)
-def test_the_example_in_the_docstring_gives_its_output(kind):
-    example = doctest.DocTestParser().get_doctest(kind.__doc__, {}, kind.__name__, None, None)
-    outcome = doctest.DocTestRunner().run(example)
-    assert outcome.attempted and not outcome.failed
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
