@@ -33,8 +33,8 @@ AWKWARD: dict[str, Callable[[xr.Dataset], xr.Dataset]] = {
     "identical members": lambda d: d.assign(
         forecast=d.forecast.fillna(0) * 0 + d.forecast.mean("member")
     ),
-    "all values 0": lambda d: _changed(d, lambda values: values * 0),
-    "all observations 0": lambda d: d.assign(observation=d.observation * 0),
+    "all values 0": lambda d: _changed(d, lambda values: abs(values) * 0),
+    "all observations 0": lambda d: d.assign(observation=abs(d.observation) * 0),
     "constant forecasts": lambda d: d.assign(forecast=d.forecast * 0 + 273.15),
     "one constant day": lambda d: _changed(d, lambda values: values.where(d.time != d.time[4], 2)),
     "one day": lambda d: d.isel(time=[4]),

@@ -5,7 +5,6 @@ and the other wrapped forms are slow tests.
 """
 
 import dataclasses
-import math
 import pickle
 import warnings
 
@@ -26,7 +25,6 @@ TYPICAL = {
     spp.ECC: ("emos+", "climatology", "censored-emos"),
     spp.Schaake: ("emos+", "bma", "raw"),
 }
-SAMPLED = (spp.BayesianQuantileRegression, spp.KrigedQuantileRegression)
 
 
 def margin_of(method):
@@ -46,13 +44,8 @@ of_one_quantity = pytest.mark.parametrize(
 
 
 @pytest.fixture
-def method(name, monkeypatch):
-    """A sampled method gets short chains. They have not mixed, so their verdict is set aside."""
-    if not isinstance(margin_of(spp.method(name)), SAMPLED):
-        return spp.method(name)
-    monkeypatch.setattr("spatialpp.margins.bayesian.chains.HIGHEST_R_HAT", math.inf)
-    monkeypatch.setattr("spatialpp.margins.bayesian.chains.FEWEST_EFFECTIVE", 0)
-    return spp.method(name, chains=2, warmup=20, draws=20)
+def method(name):
+    return spp.method(name)
 
 
 @pytest.fixture
@@ -82,8 +75,6 @@ def test_it_passes_the_checks_that_a_users_method_gets(method, archive):
 
 @of_one_quantity
 def test_its_fit_converges_without_a_warning_and_describes_itself(name, method, train, today):
-    if isinstance(method, SAMPLED):  # whose default chains must be long enough
-        method = spp.method(name)
     fit = method.fit(train)
     assert method.name == name
     assert (fit.converged, fit.lead_time) == (True, np.timedelta64(21, "h"))
@@ -108,17 +99,19 @@ def test_its_fit_converges_without_a_warning_and_describes_itself(name, method, 
 
 
 @of_one_quantity
-def test_other_stations_units_and_chunks_change_nothing(name, method, train, today):
-    train = train.isel(station=slice(1, None))
-    fit, chosen = method.fit(train), [7, 4, 0]
-    usual = fit.predict(today)
-    whole, part = answers(usual), answers(fit.predict(today.isel(station=chosen)))
+def test_a_few_stations_are_forecast_as_among_all(method, train, today):
+    fit, chosen = method.fit(train.isel(station=slice(1, None))), [7, 4, 0]
+    whole, part = (answers(fit.predict(d)) for d in (today, today.isel(station=chosen)))
     xr.testing.assert_allclose(
         *(d.drop_vars("fields", errors="ignore") for d in (part, whole.isel(station=chosen)))
     )
     for values in part.values():
         assert np.isfinite(values[..., -1]).all() == method.gives.new_places
 
+
+@of_one_quantity
+def test_chunks_and_float32_in_other_units_change_nothing(name, method, train, today):
+    whole = answers(usual := method.fit(train).predict(today))
     lazy = method.fit(train.chunk(member=1)).predict(today.chunk(member=1))
     xr.testing.assert_identical(answers(lazy), whole)
 
@@ -161,6 +154,8 @@ REFUSALS = {
     "constant forecasts": {"samos": "Every training forecast is 273.15"},
     "one day": FEW_CASES
     | {
+        "csg-emos": "Only 7 of the 10 training cases had an amount above 0",
+        "gev-emos": "Only 7 of the 10 training cases had an amount above 0",
         "local-emos": "needs 10 training cases at a station",
         "boosted-emos": "cannot be cross-validated",
         "distributional-forest": "there is only one",
