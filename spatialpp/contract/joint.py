@@ -192,10 +192,10 @@ class Joint:
 
     def by_layer(self, numbers: np.ndarray) -> Iterator[tuple[Layer, int, np.ndarray]]:
         """Share out rising numbers of cases: yield a layer, its first number, and those within."""
-        cuts = numbers.searchsorted(self._starts)
-        for k in np.flatnonzero(np.diff(cuts)).tolist():
-            start = self._starts[k]
-            yield self.layers[k], start, numbers[cuts[k] : cuts[k + 1]] - start
+        cuts = itertools.pairwise(numbers.searchsorted(self._starts).tolist())
+        for layer, start, (first, last) in zip(self.layers, self._starts, cuts, strict=False):
+            if last > first:
+                yield layer, start, numbers[first:last] - start
 
     def evidence(self, observation: np.ndarray) -> list[Evidence]:
         """Pair each layer that has cases with its part of the observations (case,)."""
@@ -231,7 +231,8 @@ class Selection:
     @cached_property
     def _cases(self) -> np.ndarray:
         """The numbers of the cases, rising and each once."""
-        return np.unique(self.numbers[self.numbers >= 0])
+        numbers = np.sort(self.numbers[self.numbers >= 0])
+        return numbers if (numbers[1:] > numbers[:-1]).all() else np.unique(numbers)
 
     def _margins_by_layer(self) -> list[tuple[Dependence, Distribution]]:
         parts = self.joint.by_layer(self._cases)

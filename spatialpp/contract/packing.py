@@ -179,7 +179,9 @@ def with_shared(parameters: xr.Dataset, shared: xr.Dataset) -> xr.Dataset:
     if not shared.variables:
         return parameters
     coords = {n: v for n, v in shared.coords.variables.items() if n not in parameters.variables}
-    return parameters.assign_coords(coords).assign(shared.data_vars.variables)
+    return (parameters.assign_coords(coords) if coords else parameters).assign(
+        shared.data_vars.variables
+    )
 
 
 def _prefixes(names: list[str]) -> list[str]:

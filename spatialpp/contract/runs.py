@@ -6,9 +6,11 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import special
+from xarray.indexes import PandasIndex
 
 from spatialpp.contract.matching import check_shape
 from spatialpp.data.cases import Cases
@@ -124,7 +126,7 @@ class Runs:
         places, stations = self.positions().take(self.has_cases), self.labels["station"]
         what = f"The distances between {len(stations):,} places"
         check_memory(8.0 * len(stations) ** 2, what, "Forecast fewer places at once.")
-        coords = self._station_coords | {"other_station": stations}
+        coords = self._station_facts | {"station": stations, "other_station": stations}
         return xr.DataArray(places.distances_to(places), coords, ("station", "other_station"))
 
     def quantile(self, level: ArrayLike) -> xr.DataArray:
@@ -186,7 +188,9 @@ class Runs:
     @cached_property
     def labels(self) -> dict[str, np.ndarray]:
         """The labels along each of `DIMS`."""
-        issued = [x.cases.issue_times[np.unique(x.cases.time_index)] for x in self.layers]
+        issued = [
+            x.cases.issue_times[np.bincount(x.cases.time_index).nonzero()] for x in self.layers
+        ]
         return {
             "issue_time": np.unique(np.concatenate(issued)),
             "lead_time": np.array(self.lead_times, "timedelta64[ns]")[self._leads_with_cases],
@@ -228,9 +232,11 @@ class Runs:
                     f"have {len(wanted):,}. Give it labels, or one entry for each."
                 )
             return np.arange(len(wanted))
+        if index.equals(self._index(kind)):
+            return np.arange(len(wanted))
         if not index.is_unique:
             raise MethodError(f"the {what} repeats a label along {dim!r}. Give each once.")
-        places = index.get_indexer(wanted)
+        places = index.get_indexer(self._index(kind))
         if not gaps and (places < 0).any():
             lacking = map(show_lead_time if kind == "lead_time" else str, wanted[places < 0])
             raise MethodError(
@@ -281,16 +287,25 @@ class Runs:
             )
         return cases
 
-    @property
-    def _station_coords(self) -> dict[Any, Any]:
-        coords = self.layers[0].cases.data.coords.variables
-        facts = {n: v for n, v in coords.items() if v.dims == ("station",) and n != "station"}
-        return {"station": self.labels["station"]} | {
-            name: values[self.has_cases] for name, values in facts.items()
-        }
+    @cached_property
+    def _station_facts(self) -> dict[Any, xr.Variable]:
+        coords = self.layers[0].cases.data.coords.variables.items()
+        facts = {name: v for name, v in coords if v.dims == ("station",) and name != "station"}
+        return facts if self.has_cases.all() else {n: v[self.has_cases] for n, v in facts.items()}
+
+    def _index(self, dim: str) -> pd.Index:
+        if dim == "station":  # the data have an index already, and a new one would be slow
+            stations = self.layers[0].cases.data.indexes["station"]
+            return stations if self.has_cases.all() else stations[self.has_cases]
+        return pd.Index(self.labels[dim])
 
     def _labelled(self, table: np.ndarray, **more: Any) -> xr.DataArray:
-        return xr.DataArray(table, self.labels | self._station_coords | more, (*DIMS, *more))
+        """Label a `table`. The indexes are made here, which takes xarray several times as long."""
+        labels = {dim: self._index(dim) for dim in DIMS} | {d: pd.Index(x) for d, x in more.items()}
+        indexes = {dim: PandasIndex(index, dim) for dim, index in labels.items()}
+        variables = {dim: index.create_variables()[dim] for dim, index in indexes.items()}
+        coords = xr.Coordinates(variables | self._station_facts, indexes)
+        return xr.DataArray(table, coords, list(labels))
 
     def __repr__(self) -> str:
         return f"Runs ({', '.join(f'{dim}: {len(x):,}' for dim, x in self.labels.items())})"

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -104,11 +105,12 @@ class Gaussian(Dependence):
             fill_scores = kriging.errors(points, sampling)
         else:
             fill_scores = self.fields[run % len(self.fields)].scores(points, sampling)
-        ends = np.cumsum([len(layer.cases) for layer in layers])
+        spans = list(pairwise(accumulate((len(layer.cases) for layer in layers), initial=0)))
 
         def fill(block: np.ndarray, stream: Stream) -> None:
             fill_scores(block, stream)
-            for layer, columns in zip(layers, np.split(block, ends[:-1], axis=1), strict=True):
+            for layer, (first, last) in zip(layers, spans, strict=True):
+                columns = block[:, first:last]
                 values = np.ascontiguousarray(columns)  # which copies nothing for a single layer
                 layer.margins.from_normal(values)
                 if values is not columns:
