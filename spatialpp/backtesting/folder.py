@@ -208,7 +208,7 @@ def _fingerprint(data: xr.Dataset) -> str:
         dims = sorted(map(str, variable.dims), key=lambda dim: (dim != "time", dim))
         sizes = {dim: int(variable.sizes[dim]) for dim in dims}
         digest.update(json.dumps([str(name), sizes, str(variable.attrs.get("units"))]).encode())
-        for part in lazy.in_runs(variable) if "time" in dims else [variable]:
+        for part in lazy.in_periods(variable) if "time" in dims else [variable]:
             digest.update(_as_bytes(part.transpose(*dims).values))
     return digest.hexdigest()
 

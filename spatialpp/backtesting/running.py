@@ -212,7 +212,7 @@ def _tested_groups(
 ) -> dict[str, np.ndarray]:
     """Renumber the groups among the stations that are scored, and refuse one that has none."""
     observed = np.zeros_like(study.tested)
-    for period in lazy.in_runs(study.by_time.sel(time=times)):
+    for period in lazy.in_periods(study.by_time.sel(time=times)):
         if all(observed[numbers].any() for numbers in groups.values()):
             break
         usable = period.observation.notnull()

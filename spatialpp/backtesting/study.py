@@ -125,7 +125,9 @@ class Study:
     def _observed(self) -> np.ndarray:
         """A mask (time, lead time, station) of the observations."""
         dims = [dim for dim in ("time", "lead_time", "station") if dim in self.by_time.dims]
-        parts = [layout.has_values(part, *dims) for part in lazy.in_runs(self.by_time.observation)]
+        parts = [
+            layout.has_values(part, *dims) for part in lazy.in_periods(self.by_time.observation)
+        ]
         mask = np.concatenate(parts)
         return mask if mask.ndim == 3 else mask[:, None]
 
@@ -350,7 +352,7 @@ def is_amount(study: Study, quantity: str | None) -> bool:
     """Whether the observations pile up at 0 and never fall below it, as those of rain do."""
     if quantity not in study.amounts:
         observed = study.by_time.observation
-        runs = lazy.in_runs(observed.sel(quantity=quantity) if quantity else observed)
+        runs = lazy.in_periods(observed.sel(quantity=quantity) if quantity else observed)
         values = (run.values for run in runs)
         study.amounts[quantity] = quantities.is_amount(values, study.units(quantity))
     return study.amounts[quantity]

@@ -10,8 +10,8 @@ Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray, xr.Variable)
 _TIMES_AT_ONCE = 16
 
 
-def in_runs(data: Labelled) -> Iterator[Labelled]:
-    """Yield consecutive runs of valid times, unread."""
+def in_periods(data: Labelled) -> Iterator[Labelled]:
+    """Yield short periods of valid times in turn, unread."""
     for start in range(0, data.sizes["time"], _TIMES_AT_ONCE):
         yield data.isel(time=slice(start, start + _TIMES_AT_ONCE))
 
