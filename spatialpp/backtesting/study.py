@@ -74,7 +74,7 @@ class Study:
                 "A backtest compares with observations, but the data have no 'observation'."
             )
         for label, method in self.methods.items():
-            method.by_quantity(quantities.units(self.data))
+            method.margins_by_quantity(quantities.units(self.data))
             matching.check_needs(self.data, label, method.needs)
             if method.needs.positions:
                 distances.positions(self.data, np.ravel(self._observed.any(axis=(0, 1))))

@@ -69,9 +69,9 @@ class IndependentEMOS(Method):
         """What all the margins give."""
         return Gives(new_places=all(margin.gives.new_places for _, margin in self.margins))
 
-    def by_quantity(self, units: Mapping[str, str | None]) -> ByQuantity:
+    def margins_by_quantity(self, units: Mapping[str, str | None]) -> ByQuantity:
         """Give each quantity its margin, and check that each margin has its quantity."""
-        names = super().by_quantity(units).methods
+        names = super().margins_by_quantity(units).methods
         if lacking := [name for name, _ in self.margins if name not in names]:
             raise DataError(
                 f"The quantity {listing(lacking)} is missing: it has a margin, but the data have "
@@ -80,7 +80,7 @@ class IndependentEMOS(Method):
         return ByQuantity({name: self._margin(name, units[name]) for name in names})
 
     def estimate(self, cases: Cases) -> xr.Dataset:
-        """Fit the margin of these cases' quantity."""
+        """Fit the margin of these cases' quantity, for a caller that holds no whole run."""
         return self._margin_of(cases).estimate_once(cases)
 
     def distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
@@ -129,10 +129,10 @@ class CopulaEMOS(IndependentEMOS):
 
     def dependence(self, parameters: xr.Dataset, runs: Runs) -> Dependence:
         """Return the copula."""
-        return _Copula.separable(Independent(), parameters, runs)
+        return _EnsembleBlocks.separable(Independent(), parameters, runs)
 
 
-class _Copula(Gaussian):
+class _EnsembleBlocks(Gaussian):
     def cycle(self, margins: Distribution) -> int:
         """Keep the blocks that an ensemble has alone, since a seed's fields depend on them."""
         return WholeMembers().cycle(margins) if isinstance(margins, Ensemble) else 1

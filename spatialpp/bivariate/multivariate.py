@@ -46,7 +46,7 @@ class Multivariate(Method):
     ) -> VectorDistribution:
         """Return the joint predictive distribution of each case."""
 
-    def by_quantity(self, units: Mapping[str, str | None]) -> ByQuantity:
+    def margins_by_quantity(self, units: Mapping[str, str | None]) -> ByQuantity:
         """Take the quantities together."""
         if len(units) > self.needs.quantities:
             raise DataError(
@@ -54,7 +54,9 @@ class Multivariate(Method):
                 f"{listing(units)}. Select as many, with data.sel(quantity=[...]).",
                 in_short=f"needs {self.needs.quantities} quantities, not {len(units)}",
             )
-        supports = self.supports({name: units[name] for name in super().by_quantity(units).methods})
+        supports = self.supports(
+            {name: units[name] for name in super().margins_by_quantity(units).methods}
+        )
         return _Together(dict.fromkeys(supports, self), self, supports)
 
     def estimate(self, cases: Cases) -> xr.Dataset:

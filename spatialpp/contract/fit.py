@@ -134,7 +134,7 @@ class Fit:
                 f"The fit has no quantity {name!r} to select. "
                 f"Its quantities are {listing(units) or 'just one, without a name'}."
             )
-        method = self.method.by_quantity(units).alone(name)
+        method = self.method.margins_by_quantity(units).alone(name)
         if "lead_time" in self._parameters.dims:
             parts = [packing.of_quantity(part, name) for part in self._by_lead]
             parameters = packing.restacked(parts, self._parameters)

@@ -58,7 +58,7 @@ class Dependence:
         """Whether it draws from a covariance model, so that the choice of sampler matters."""
         return False
 
-    def over(self, runs: "Runs") -> Sequence["Dependence"]:
+    def for_groups(self, runs: "Runs") -> Sequence["Dependence"]:
         """Return a dependence for each group of layers that is drawn on its own.
 
         The groups are consecutive and of equal size: single layers as here, lead times, or all.
@@ -94,7 +94,7 @@ class Separate(Dependence):
 
     parts: Sequence[Dependence]
 
-    def over(self, runs: "Runs") -> Sequence[Dependence]:
+    def for_groups(self, runs: "Runs") -> Sequence[Dependence]:
         """Return the parts."""
         return self.parts
 
@@ -179,7 +179,8 @@ class Joint:
 
     def group_of(self, layer: Layer) -> int:
         """Return the number of a layer's dependence."""
-        return layer.number * len(self.dependences) // len(self.layers)
+        layers_per_group = len(self.layers) // len(self.dependences)
+        return layer.number // layers_per_group
 
     def dependence_of(self, layer: Layer) -> Dependence:
         """Return what ties a layer's cases together."""
@@ -206,7 +207,9 @@ class Joint:
         """Condition on observations in any of the layers."""
         groups = itertools.groupby(self.layers, self.group_of)
         left = [self.dependences[k].given(list(layers), evidence) for k, layers in groups]
-        return Joint([x for layers, _ in left for x in layers], [tie for _, tie in left])
+        return Joint(
+            [x for layers, _ in left for x in layers], [dependence for _, dependence in left]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,7 +243,7 @@ class Selection:
 
     def ensemble_size(self) -> int | None:
         """Return the number of distinct fields, if all layers are finite ensembles of one size."""
-        sizes = {tie.ensemble_size(margins) for tie, margins in self._margins_by_layer()}
+        sizes = {dependence.ensemble_size(m) for dependence, m in self._margins_by_layer()}
         return sizes.pop() if len(sizes) == 1 else None
 
     def block_size(self) -> int:

@@ -80,12 +80,13 @@ class Trainer:
         self._data, self._several_leads = data, layout.several_lead_times(data)
         parts = layout.split_lead_times(data)
         self._by_lead = list(map(_without_empty_times, parts)) if self._several_leads else parts
-        self._layers: dict[tuple[type, int], dict[str, xr.Dataset]] = {}
-        self._cases: dict[tuple[int, bool, bool], Cases] = {}
+        # Methods that cut the data alike get the very same Cases, by which estimates are shared.
+        self._split: dict[tuple[type, int], dict[str, xr.Dataset]] = {}
+        self._cases: dict[tuple[object, ...], Cases] = {}
 
     def train(self, method: "Method") -> tuple[xr.Dataset, Runs]:
         """Return a method's parameters, and the past runs as it saw them."""
-        margins = method.by_quantity(quantities.units(self._data))
+        margins = method.margins_by_quantity(quantities.units(self._data))
         lead_times = range(len(self._by_lead))
         with single_threaded_blas():  # so that no digit depends on the number of cores
             cases = [self._training_cases(margins, lead) for lead in lead_times]
@@ -101,27 +102,25 @@ class Trainer:
             past = Runs(layers, labels, list(margins.methods))
             dependence = method.estimate_dependence(past)
         matching.check_parameters(dependence, method.name, "estimate_dependence")
-        parameters = parts[0]
+        parameters, nested = parts[0], packing.nest(method.dependence_prefix, dependence)
         if self._several_leads:
             parameters = packing.stack(parts, "lead_time", self._data.lead_time.values)
-        return packing.with_shared(
-            parameters, packing.nest(method.dependence_prefix, dependence)
-        ), past
+        return packing.with_shared(parameters, nested), past
 
     def _training_cases(self, margins: ByQuantity, lead: int) -> dict[str, Cases]:
         """Return each quantity's cases at a lead time, once they are found to suit its method."""
         by_quantity = {}
         with self._naming(lead):
-            if (key := (type(margins), lead)) not in self._layers:
+            if (key := (type(margins), lead)) not in self._split:
                 quantities.check_present(self._by_lead[lead])
-                self._layers[key] = margins.split(self._by_lead[lead])
+                self._split[key] = margins.split(self._by_lead[lead])
             for quantity, method in margins.methods.items():
-                data, needs = self._layers[key][quantity], margins.needs(quantity)
+                data, needs = self._split[key][quantity], margins.needs(quantity)
                 with quantities.naming(quantity):
                     matching.check_needs(data, method.name, needs, training=True)
-                    kind = (id(data), needs.days > 0, needs.forecasts)
-                    if kind not in self._cases:
-                        self._cases[kind] = matching.training_cases(data, *kind[1:])
+                    learns = needs.days > 0
+                    if (kind := (*key, quantity, learns, needs.forecasts)) not in self._cases:
+                        self._cases[kind] = matching.training_cases(data, learns, needs.forecasts)
                     by_quantity[quantity] = cases = self._cases[kind]
                     matching.check_support(cases, method.name, needs, sampled=method.gives.samples)
         return by_quantity
@@ -157,24 +156,26 @@ def predict(
 
     `by_lead` has the parameters of each `trained` lead time, or of the one that was not stated.
     """
-    margins, parts = method.by_quantity(quantities.units(parameters)), layout.split_lead_times(data)
-    places = matching.lead_times_in_fit(data, trained)
+    margins = method.margins_by_quantity(quantities.units(parameters))
+    in_fit = matching.lead_times_in_fit(data, trained)
     applied = {
-        place: margins.apply(by_lead[place], _new_layers(margins, by_lead[place], part))
-        for place, part in zip(places, parts, strict=True)
-        if place is not None
+        lead: margins.apply(by_lead[lead], _new_layers(margins, by_lead[lead], part))
+        for lead, part in zip(in_fit, layout.split_lead_times(data), strict=True)
+        if lead is not None
     }
-    # A lead time that the fit lacks keeps its place in the forecast, as layers without a case.
-    empty = [
-        (layer._replace(cases=layer.cases.take(np.arange(0))), distribution)
-        for layer, distribution in (next(iter(applied.values())) if None in places else ())
-    ]
-    pairs = [pair for place in places for pair in (empty if place is None else applied[place])]
-    labels = [trained[place or 0] if trained else ASSUMED_LEAD_TIME for place in places]
-    runs = Runs([layer for layer, _ in pairs], labels, list(margins.methods), [d for _, d in pairs])
+    fitted, distributions, labels = [], [], []
+    for lead in in_fit:
+        # A lead time that the fit lacks keeps its place, as the layers of another with no case.
+        source = min(applied) if lead is None else lead
+        labels.append(trained[source] if trained else ASSUMED_LEAD_TIME)
+        for layer, distribution in applied[source]:
+            cases = layer.cases.take(np.arange(0)) if lead is None else layer.cases
+            fitted.append(layer._replace(cases=cases))
+            distributions.append(distribution)
+    runs = Runs(fitted, labels, list(margins.methods), distributions)
     stated = method.dependence(packing.unnest(method.dependence_prefix, parameters), runs)
-    layers = [Layer(k, layer.cases, distribution) for k, (layer, distribution) in enumerate(pairs)]
-    return Joint(layers, _over_groups(stated, runs, method.name))
+    layers = [Layer(k, layer.cases, distributions[k]) for k, layer in enumerate(fitted)]
+    return Joint(layers, _for_groups(stated, runs, method.name))
 
 
 def _new_layers(
@@ -191,7 +192,7 @@ def _new_layers(
     return layers
 
 
-def _over_groups(stated: object, runs: Runs, method: str) -> Sequence[Dependence]:
+def _for_groups(stated: object, runs: Runs, method: str) -> Sequence[Dependence]:
     """Turn what `Method.dependence` returned into a dependence for each group of layers."""
     try:
         if not isinstance(stated, Dependence):
@@ -199,6 +200,6 @@ def _over_groups(stated: object, runs: Runs, method: str) -> Sequence[Dependence
                 f"it is of the type {type(stated).__name__}. Return a Reordering or a "
                 "GaussianCopula of spatialpp.dependence."
             )
-        return stated.over(runs)
+        return stated.for_groups(runs)
     except MethodError as error:
         raise MethodError(f"The dependence of {method} cannot be used: {error}") from None

@@ -350,7 +350,7 @@ def check_shape(margins: object, cases: Cases, method: str, hook: str) -> None:
             f"`{hook}` of {method} returned the type {type(margins).__name__}. "
             "Return one of spatialpp.distributions, or a subclass of its Distribution."
         )
-    for name in margins.by_case:
+    for name in getattr(margins, "by_case", ()):
         if (shape := np.shape(getattr(margins, name)))[:1] != (len(cases),):
             raise MethodError(
                 f"`{hook}` of {method} returned a {type(margins).__name__} whose {name!r} has the "
@@ -359,9 +359,7 @@ def check_shape(margins: object, cases: Cases, method: str, hook: str) -> None:
             )
 
 
-def check_values(
-    margins: Distribution, cases: Cases, parameters: xr.Dataset, method: str, gives: Gives
-) -> None:
+def check_values(margins: Distribution, cases: Cases, method: str, gives: Gives) -> None:
     """Refuse distributions that give NaN, or whose quantiles or probabilities fall."""
     if not len(cases):
         return
@@ -382,8 +380,7 @@ def check_values(
             "Check that its arrays have the shape (case,)."
         )
     unknown = ~np.isfinite(values).all(axis=0)
-    if not gives.new_places:  # which may be NaN, though a fit need not record which they are
-        unknown &= cases.rows_in(parameters.station) >= 0 if "station" in parameters else False
+    unknown &= gives.new_places  # or else NaN may stand for a station that it does not know
     faults = {
         "NaN or infinite": unknown,
         "of negative spread": gives.cdf & (values[0] > values[-1]),
@@ -394,5 +391,6 @@ def check_values(
             raise MethodError(
                 f"{about} that is {fault} in {int(wrong.sum()):,} of {len(cases):,} cases, "
                 f"at the station {listing(stations, 3)}. Check its parameters, and what it does "
-                "with missing members and new stations."
+                "with missing members. If it cannot forecast every station, let `gives` return "
+                "Gives(new_places=False)."
             )

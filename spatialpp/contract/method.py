@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from spatialpp.contract import matching
+from spatialpp.contract import matching, packing
 from spatialpp.contract.declarations import Gives, Needs
 from spatialpp.contract.fit import Fit, fitted
 from spatialpp.contract.joint import Dependence
 from spatialpp.contract.layers import ByQuantity, Trainer
-from spatialpp.contract.runs import Runs
+from spatialpp.contract.runs import FittedLayer, Runs
 from spatialpp.data.cases import Cases
 from spatialpp.distributions import Distribution
 from spatialpp.errors import DataError, OptionError, listing
@@ -91,7 +91,7 @@ class Method(ABC):
         """Return what ties the cases of each run together."""
         return Dependence()
 
-    def by_quantity(self, units: Mapping[str, str | None]) -> ByQuantity:
+    def margins_by_quantity(self, units: Mapping[str, str | None]) -> ByQuantity:
         """Say how to forecast the quantities, which come with their units, or refuse them."""
         if max(len(units), 1) < self.needs.quantities:
             raise DataError(
@@ -113,6 +113,7 @@ class Method(ABC):
         """Keep the results of `estimate_batch` for `estimate_once`."""
         if waiting := [cases for cases in batch if self._earlier_estimate(cases) is None]:
             for place, parameters in self.estimate_batch(waiting).items():
+                matching.check_parameters(parameters, self.name, "estimate_batch")
                 _ESTIMATES[waiting[place]].append((self, parameters))
 
     def estimate_once(self, cases: Cases) -> xr.Dataset:
@@ -132,7 +133,7 @@ class Method(ABC):
         margins = self.distribution(parameters, cases)
         matching.check_shape(margins, cases, self.name, "distribution")
         if not _is_ours(self.distribution):  # some of ours would take long, and tests cover them
-            matching.check_values(margins, cases, parameters, self.name, self.gives)
+            matching.check_values(margins, cases, self.name, self.gives)
         return margins
 
 
@@ -243,12 +244,42 @@ class Wrapper(Method):
         """Let the margin fit its lead times at once."""
         self.margin.estimate_ahead(batch)
 
-    def by_quantity(self, units: Mapping[str, str | None]) -> ByQuantity:
+    def margins_by_quantity(self, units: Mapping[str, str | None]) -> ByQuantity:
         """Wrap the margin of each quantity."""
-        margins = self.margin.by_quantity(units).methods.items()
+        margins = self.margin.margins_by_quantity(units).methods.items()
         return ByQuantity(
             {name: self if m is self.margin else replace(self, margin=m) for name, m in margins}
         )
+
+
+@dataclass(frozen=True)
+class InlineWrapper(Wrapper):
+    """A wrapper whose dependence is saved among the margin's parameters, with no prefix.
+
+    So `estimate` can return all parameters of a layer, and a subclass may read or change them.
+    """
+
+    dependence_prefix = ""
+
+    @abstractmethod
+    def _estimate_inline(self, past: Runs) -> xr.Dataset:
+        """Return the parameters of the dependence."""
+
+    def estimate(self, cases: Cases) -> xr.Dataset:
+        """Fit the margin and the dependence to one quantity at one lead time."""
+        parameters = self.margin.estimate_once(cases)
+        past = Runs([FittedLayer(self, parameters, cases)], [cases.lead_time], [""])
+        return packing.with_shared(parameters, self._estimate_inline(past))
+
+    def estimate_once(self, cases: Cases) -> xr.Dataset:
+        """Fit the margin alone, since the layers of a run share their dependence."""
+        return self.margin.estimate_once(cases)
+
+    def estimate_dependence(self, past: Runs) -> xr.Dataset:
+        """Return the dependence. For a single layer, a subclass's `estimate` has the last word."""
+        if len(past.layers) == 1 and not _is_ours(self.estimate):
+            return self.estimate(past.layers[0].cases)
+        return self._estimate_inline(past)
 
 
 def check_margin(margin: object, owner: str) -> None:

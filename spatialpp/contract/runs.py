@@ -63,6 +63,15 @@ class FittedLayer(NamedTuple):
     cases: Cases
 
 
+class LayerPlace(NamedTuple):
+    """Where a layer lies along `DIMS`. `runs` and `stations` have an entry for each in its data."""
+
+    runs: np.ndarray
+    lead_time: int
+    quantity: int
+    stations: np.ndarray
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Runs:
     """All stations, lead times and quantities of some runs, as a `spatialpp.Wrapper` sees them.
@@ -245,11 +254,12 @@ class Runs:
             )
         return places
 
-    def axes_of(self, number: int) -> tuple[np.ndarray, int, int, np.ndarray]:
-        """Locate a layer along `DIMS`: each time and each station of its data, and itself."""
+    def place_of(self, number: int) -> LayerPlace:
+        """Locate the layer of this number along `DIMS`."""
         lead, quantity = divmod(number, len(self.quantities))
         runs = self.labels["issue_time"].searchsorted(self.layers[number].cases.issue_times)
-        return runs, int(self._leads_with_cases[:lead].sum()), quantity, self._station_places
+        lead = int(self._leads_with_cases[:lead].sum())
+        return LayerPlace(runs, lead, quantity, self._station_places)
 
     def table(self, by_layer: Sequence[np.ndarray], fill: Any = np.nan) -> np.ndarray:
         """Lay out each layer's values (case, ...) along `DIMS`, with `fill` in the gaps."""
@@ -272,7 +282,7 @@ class Runs:
         """The index of each layer's cases in a `table`."""
         places = []
         for number, (_, _, cases) in enumerate(self.layers):
-            runs, lead, quantity, stations = self.axes_of(number)
+            runs, lead, quantity, stations = self.place_of(number)
             index = runs[cases.time_index], lead, quantity, stations[cases.station_index]
             places.append(tuple(np.broadcast_arrays(*index)))
         return places
@@ -283,7 +293,7 @@ class Runs:
         if "observation" not in cases[0].data.variables:
             raise DataError(
                 f"{self.layers[0].method.name} reads observations, which only its training runs "
-                "have. Read them in `estimate_dependence`, and return what a forecast needs."
+                "have, and only if its `needs` have days above 0."
             )
         return cases
 

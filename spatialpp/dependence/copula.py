@@ -54,10 +54,10 @@ class GaussianCopula(Dependence):
     def __init__(self, *correlations: xr.DataArray | np.ndarray) -> None:
         self._correlations = correlations
 
-    def over(self, runs: Runs) -> Sequence[Dependence]:
+    def for_groups(self, runs: Runs) -> Sequence[Dependence]:
         """Tie all layers together."""
         if not runs.has_cases.any():
-            return [Dependence()]
+            return [Gaussian.of([Independent()], [], runs)]
         factors = [_matched(matrix, runs) for matrix in self._correlations]
         stated = [dim for factor in factors for dim in _PAIRED if dim in factor.dims]
         if not factors or len(set(stated)) < len(stated):
@@ -69,7 +69,7 @@ class GaussianCopula(Dependence):
         others = [factor for factor in factors if "station" not in factor.dims]
         separable = all(len(set(factor.dims) & set(_PAIRED)) == 1 for factor in spatial)
         sizes = {dim: len(runs.labels[dim]) for dim in _PAIRED}
-        rows, stations = sizes["lead_time"] * sizes["quantity"], runs.axes_of(0)[-1]
+        rows, stations = sizes["lead_time"] * sizes["quantity"], runs.place_of(0).stations
         by_run = any("issue_time" in factor.dims for factor in factors)
         fields: list[Field] = []
         for run in range(len(runs.labels["issue_time"]) if by_run else 1):
@@ -82,7 +82,7 @@ class GaussianCopula(Dependence):
             else:
                 points = (stations[:, None] + sizes["station"] * np.arange(rows)).ravel()
                 fields.append(_Matrix(_product(factors, run, sizes), points))
-        times = runs.axes_of(0)[0].clip(max=len(fields) - 1)
+        times = runs.place_of(0).runs.clip(max=len(fields) - 1)
         lead_times = dict.fromkeys(x.cases.lead_time for x in runs.layers if len(x.cases))
         return [Gaussian.of([fields[k] for k in times], list(lead_times), runs)]
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -93,7 +93,7 @@ class Gaussian(Dependence):
         """Whether the field has a covariance model."""
         return isinstance(self.fields[0].space, ModelField)
 
-    def over(self, runs: Runs) -> Sequence[Dependence]:
+    def for_groups(self, runs: Runs) -> Sequence[Dependence]:
         """Tie all layers together."""
         return [self]
 
@@ -104,7 +104,7 @@ class Gaussian(Dependence):
         if kriging := (self.krigings or {}).get(run):
             fill_scores = kriging.errors(points, sampling)
         else:
-            fill_scores = self.fields[run % len(self.fields)].scores(points, sampling)
+            fill_scores = _of_run(self.fields, run).scores(points, sampling)
         spans = list(pairwise(accumulate((len(layer.cases) for layer in layers), initial=0)))
 
         def fill(block: np.ndarray, stream: Stream) -> None:
@@ -122,7 +122,7 @@ class Gaussian(Dependence):
         self, layers: Sequence[Layer], evidence: Sequence[Evidence]
     ) -> tuple[Sequence[Layer], Dependence]:
         """Krige the observed normal scores to all layers and stations of the same run."""
-        evidence = [part for part in evidence if self._row(part.layer.cases) is not None]
+        evidence = [part for part in evidence if self._row(part.layer.cases) >= 0]
         if not (evidence and any(len(layer.cases) for layer in layers)):
             return layers, self
         if self.krigings is not None:
@@ -130,14 +130,17 @@ class Gaussian(Dependence):
                 "This forecast is already conditional. "
                 "Give all observations at once to the first one."
             )
-        fields, offset = self._with_places_of(evidence[0], layers)
+        same_forecast = any(layer.cases is evidence[0].layer.cases for layer in layers)
+        fields, first_station = self._with_places_of(evidence[0], same_forecast), 0
+        if not same_forecast:  # whose stations are numbered after these
+            first_station = len(layers[0].cases.station_labels)
         krigings, observed = {}, {}
-        points, issued, scores = self._observed(evidence, offset)
+        points, issued, scores = self._observed(evidence, first_station)
         for run, time in enumerate(layers[0].cases.issue_times):
             if (seen := issued == time).any():
-                field = fields[run % len(fields)]
+                field = _of_run(fields, run)
                 krigings[run], observed[run] = Kriging.of(field, points[seen], scores.take(seen))
-        known = {} if offset else {part.layer.number: part.observation for part in evidence}
+        known = {part.layer.number: part.observation for part in evidence if same_forecast}
 
         def left_of(layer: Layer) -> Layer:
             cases = layer.cases
@@ -151,19 +154,18 @@ class Gaussian(Dependence):
         left = [left_of(layer) if len(layer.cases) else layer for layer in layers]
         return left, replace(self, krigings=krigings)
 
-    def _with_places_of(self, seen: Evidence, layers: Sequence[Layer]) -> tuple[Any, int]:
-        """Return fields that reach the observed stations too, and the number of their first."""
+    def _with_places_of(self, seen: Evidence, same_forecast: bool) -> Sequence[Field]:
+        """Return fields that reach the observed stations too."""
         other = seen.dependence
         if not isinstance(other, Gaussian) or other.krigings is not None:
             raise OptionError(_SAME_FIT)
-        if any(layer.cases is seen.layer.cases for layer in layers):
-            return self.fields, 0
+        if same_forecast:
+            return self.fields
         labels = seen.layer.cases.station_labels
-        fields = [field.with_places_of(other.fields[0].space, labels) for field in self.fields]
-        return fields, len(layers[0].cases.station_labels)
+        return [field.with_places_of(other.fields[0].space, labels) for field in self.fields]
 
     def _observed(
-        self, evidence: Sequence[Evidence], offset: int
+        self, evidence: Sequence[Evidence], first_station: int
     ) -> tuple[np.ndarray, np.ndarray, NormalScores]:
         """Return the points, issue times and scores of the observations, by layer and label."""
         parts = []
@@ -171,23 +173,31 @@ class Gaussian(Dependence):
             cases, scores = layer.cases, NormalScores.of(layer.margins, observation)
             seen = np.flatnonzero(~np.isnan(scores.values))
             seen = seen[np.argsort(cases.station_labels[cases.station_index[seen]])]
-            columns = self._points(cases, offset), cases.issue_times[cases.time_index], *scores
+            columns = (
+                self._points(cases, first_station),
+                cases.issue_times[cases.time_index],
+                *scores,
+            )
             parts.append([column[seen] for column in columns])
         points, issued, values, dry = map(np.concatenate, zip(*parts, strict=True))
         return points, issued, NormalScores(values, dry)
 
-    def _row(self, cases: Cases) -> int | None:
-        """Return a layer's place among the points of a station, or None if it has none."""
+    def _row(self, cases: Cases) -> int:
+        """Return a layer's place among the points of a station, or -1 if it has none."""
         try:
             lead = self.lead_times.index(cases.lead_time) if self.lead_times else 0
             quantity = self.quantities.index(cases.quantity) if self.quantities else 0
         except ValueError:
-            return None
+            return -1
         return lead * (len(self.quantities) or 1) + quantity
 
-    def _points(self, cases: Cases, offset: int = 0) -> np.ndarray:
+    def _points(self, cases: Cases, first_station: int = 0) -> np.ndarray:
         rows = (len(self.lead_times) or 1) * (len(self.quantities) or 1)
-        return (offset + cases.station_index) * rows + (self._row(cases) or 0)
+        return (first_station + cases.station_index) * rows + self._row(cases)
+
+
+def _of_run(fields: Sequence[Field], run: int) -> Field:
+    return fields[run] if len(fields) > 1 else fields[0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -61,24 +61,26 @@ class Reordering(Dependence):
         check_choice("form", self.form, get_args(Form))
         check_flag("allow_gaps", self.allow_gaps)
 
-    def over(self, runs: Runs) -> Sequence[Dependence]:
+    def for_groups(self, runs: Runs) -> Sequence[Dependence]:
         """Give each layer its part of the template."""
         table = self._matched(runs)
         labels = self.template.indexes.get("member")
         of_ensemble = labels is not None and labels.tolist() == runs.member_labels
-        parts = []
+        parts, every_member = [], list(range(table.shape[-1]))
         for number, (_, _, cases) in enumerate(runs.layers):
             if not len(cases):
                 parts.append(Dependence())
                 continue
-            times, lead, quantity, stations = runs.axes_of(number)
+            times, lead, quantity, stations = runs.place_of(number)
             template = table[:, lead, quantity]
-            if of_ensemble:  # of which this layer may lack a member
-                template = template.take(runs.member_columns(cases), axis=-1)
+            # A layer may lack a member of the ensemble, or have them in another order.
+            if of_ensemble and (columns := runs.member_columns(cases)) != every_member:
+                template = template.take(columns, axis=-1)
             part = _RankOrder(self.form, template, times * (len(table) > 1), stations)
             if self.form == "transformation" or not self.allow_gaps:
-                by_case = part.of_cases(cases.time_index, cases.station_index)
-                if (gaps := ~np.isfinite(by_case).all(axis=0)).any():
+                complete = np.isfinite(template).all(axis=-1)
+                gaps = ~complete[part.runs[cases.time_index], stations[cases.station_index]]
+                if gaps.any():
                     raise self._gap_error(cases.station_labels[cases.station_index[gaps]])
             parts.append(part)
         return parts
@@ -99,7 +101,7 @@ class Reordering(Dependence):
             )
         if template.sizes["member"] < 2:
             raise MethodError("the template has fewer than two members, and so no order.")
-        table = np.array(template.variable.set_dims((*DIMS, "member")).values, dtype=float)
+        table = np.asarray(template.variable.set_dims((*DIMS, "member")).values, dtype=float)
         for axis, dim in enumerate(DIMS):
             if dim in template.dims:
                 places = runs.places_in(template, dim, dim, "template", gaps=self.allow_gaps)
@@ -129,10 +131,6 @@ class _RankOrder(Dependence):
     runs: np.ndarray
     stations: np.ndarray
 
-    def of_cases(self, time_index: np.ndarray, station_index: np.ndarray) -> np.ndarray:
-        """Return the template (member, case)."""
-        return self.template[self.runs[time_index], self.stations[station_index]].T
-
     def cycle(self, margins: Distribution) -> int:
         return self.template.shape[-1]
 
@@ -142,7 +140,8 @@ class _RankOrder(Dependence):
     def sampler(self, layers: Sequence[Layer], sampling: Sampling) -> Fill:
         (layer,) = layers
         margins, size = layer.margins, self.cycle(layer.margins)
-        template = self.of_cases(layer.cases.time_index, layer.cases.station_index)
+        runs, stations = self.runs[layer.cases.time_index], self.stations[layer.cases.station_index]
+        template = self.template[runs, stations].T
         order = _Ranks(template)
         fixed = None if self.form == "random" else self._fixed_values(margins, template)
 

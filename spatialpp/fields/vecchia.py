@@ -8,7 +8,7 @@ from spatialpp import threads as threading
 from spatialpp.fields.streams import Stream
 from spatialpp.kernels import vecchia
 from spatialpp.limits import check_memory
-from spatialpp.variogram.models import CovarianceModel, not_positive_definite
+from spatialpp.variogram.models import CovarianceModel, check_follows_shape, not_positive_definite
 from spatialpp.variogram.neighbours import Graph
 from spatialpp.variogram.tabulation import tabulate
 
@@ -37,6 +37,7 @@ class SparseFactor:
     def __init__(
         self, model: CovarianceModel, graph: Graph, place: np.ndarray, threads: int | None = None
     ) -> None:
+        check_follows_shape(model, "the sampler 'vecchia'")
         cubics = tabulate(lambda distance: model.shape(distance / model.range), graph.points)
         for jitter in _JITTERS:
             if (weights := _weights(graph, cubics * (1 - jitter), threads)) is not None:

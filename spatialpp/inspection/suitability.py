@@ -40,7 +40,7 @@ def _reason(
 ) -> str:
     """Say why a method cannot run on these quantities, from what it declares. Empty if it can."""
     try:
-        margins = chosen.by_quantity(units)
+        margins = chosen.margins_by_quantity(units)
     except DataError as error:
         return _in_short(error)
     reasons = {name: why for name in margins.methods if (why := lacks(name, margins.needs(name)))}

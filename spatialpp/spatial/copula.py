@@ -1,15 +1,15 @@
 """Any margin, tied together by a Gaussian field (Feldmann, 2012, section 4.3)."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
-from typing import Any, Literal, cast
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 import xarray as xr
 
-from spatialpp.contract import Needs, Wrapper, parameter
+from spatialpp.contract import Needs, parameter
+from spatialpp.contract.method import InlineWrapper
 from spatialpp.contract.runs import NormalScores, Runs
 from spatialpp.dependence.gaussian import Gaussian, ModelField
 from spatialpp.distances import Positions
@@ -28,7 +28,7 @@ _MOST_WEIGHT = 0.9
 
 
 @dataclass(frozen=True)
-class Spatial(Wrapper, OneField):
+class Spatial(InlineWrapper, OneField):
     """A margin with spatially correlated errors.
 
     The covariance model is fitted to the margin's standardised training errors, and is then
@@ -50,14 +50,13 @@ class Spatial(Wrapper, OneField):
         As for `GOP`.
     """
 
-    dependence_prefix = ""
     _standardises = True
 
     _: KW_ONLY
     blend: float | Literal["auto"] | None = None
 
     def __post_init__(self) -> None:
-        Wrapper.__post_init__(self)
+        InlineWrapper.__post_init__(self)
         OneField.__post_init__(self)
         if self.blend is None:
             object.__setattr__(self, "blend", getattr(self.margin, "default_blend", 0.0))
@@ -75,27 +74,25 @@ class Spatial(Wrapper, OneField):
         """What the margin needs, and positions."""
         return replace(super().needs, positions=True)
 
-    def estimate_dependence(self, past: Runs) -> xr.Dataset:
+    def _estimate_inline(self, past: Runs) -> xr.Dataset:
         """Fit one covariance model to the error fields of all layers, and correlate the layers."""
-        scores, rows, used = _error_rows(past)
-        positions = past.positions().take(past.has_cases).take(used)
-        errors = ErrorFields.of(scores.values, positions, scores.dry)
-        parameters = xr.Dataset(self._covariance_parameters([errors]))
+        errors = _PastErrors.of(past)
+        parameters = xr.Dataset(self._covariance_parameters([errors.fields()]))
         if len(past.layers) > 1:
             parameters.update(between_layers(past.score_table, "lead_time", "quantity"))
         if not self.blend:
             return parameters
-        fields, times, weight = scores.expected(), past.times[rows // len(past.layers)], self.blend
+        fields, times, weight = errors.scores.expected(), errors.times, self.blend
         if weight == "auto":
             model = self.covariance(parameters)
-            weight = _best_weight(fields, times, past.lead_times[-1], model, positions)
+            weight = _best_weight(fields, times, past.lead_times[-1], model, errors.positions)
         # A saved fit dates its error fields only if there is one for each time.
         labels = {"past_time": times} if len(past.layers) == 1 else {}
         dims = (*(labels or ["past_field"]), "past_station")
         return parameters.assign(
             past_errors=parameter(fields, "standardised training errors", *dims),
             blend=parameter(float(weight), "weight of the training errors' own correlation"),
-        ).assign_coords(**labels, past_station=past.labels["station"][used])
+        ).assign_coords(labels | {"past_station": errors.stations})
 
     def dependence(self, parameters: xr.Dataset, runs: Runs) -> Gaussian:
         """Return the Gaussian field, with the past errors that are blended into it."""
@@ -108,29 +105,37 @@ class Spatial(Wrapper, OneField):
         return Gaussian.separable(space, parameters, runs)
 
     def _error_fields(self, past: Runs) -> ErrorFields:
-        scores, _, used = _error_rows(past)
-        return ErrorFields.of(
-            scores.values, past.positions().take(past.has_cases).take(used), scores.dry
+        return _PastErrors.of(past).fields()
+
+
+class _PastErrors(NamedTuple):
+    """Normal scores (field, station), with a field for each run and layer that has any."""
+
+    scores: NormalScores
+    times: np.ndarray
+    stations: np.ndarray
+    positions: Positions
+
+    @classmethod
+    def of(cls, past: Runs) -> "_PastErrors":
+        unknown = np.isnan(past.score_table.values)
+        if (empty_layers := unknown.all(axis=(0, 3))).any():
+            margin = cast(Spatial, past.layers[empty_layers.argmax()].method).margin
+            raise DataError(
+                f"{margin.name} has no spread in these data, so its errors cannot be "
+                "standardised. Choose a margin that fits one, such as 'emos+'."
+            )
+        rows, used = np.flatnonzero(~unknown.all(axis=3)), ~unknown.all(axis=(0, 1, 2))
+        scores = NormalScores(*(part.reshape(-1, len(used)) for part in past.score_table))
+        return cls(
+            scores.take(np.ix_(rows, used)),
+            past.times[rows // len(past.layers)],
+            past.labels["station"][used],
+            past.positions().take(past.has_cases).take(used),
         )
 
-
-def _error_rows(past: Runs) -> tuple[NormalScores, np.ndarray, np.ndarray]:
-    """Return the scores (field, station), the fields' numbers among all, and a mask of stations.
-
-    There is a field for each run and layer. Fields and stations without any score are left out.
-    """
-    table = past.score_table
-    unknown = np.isnan(table.values)
-    empty = unknown.all(axis=(0, 3)).ravel()
-    for layer in itertools.compress(past.layers, empty):
-        margin = cast(Spatial, layer.method).margin
-        raise DataError(
-            f"{margin.name} has no spread in these data, so its errors cannot be "
-            "standardised. Choose a margin that fits one, such as 'emos+'."
-        )
-    rows, used = np.flatnonzero(~unknown.all(axis=3)), ~unknown.all(axis=(0, 1, 2))
-    fields = NormalScores(*(part.reshape(-1, len(used)) for part in table))
-    return fields.take(np.ix_(rows, used)), rows, used
+    def fields(self) -> ErrorFields:
+        return ErrorFields.of(self.scores.values, self.positions, self.scores.dry)
 
 
 def SpatialEMOS(

@@ -6,7 +6,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 import xarray as xr
 
-from spatialpp.contract import Wrapper
+from spatialpp.contract.method import InlineWrapper
 from spatialpp.dependence import Reordering, Runs
 from spatialpp.errors import DataError, check_choice, counted, listing, warn
 
@@ -14,7 +14,7 @@ Template = Literal["observations", "errors"]
 
 
 @dataclass(frozen=True)
-class Schaake(Wrapper):
+class Schaake(InlineWrapper):
     """The Schaake shuffle.
 
     Each run of as many fields as there were training days has those days' rank order at every
@@ -31,8 +31,6 @@ class Schaake(Wrapper):
         "errors", which leave out the weather that the forecast already knows.
     """
 
-    dependence_prefix = ""
-
     _: KW_ONLY
     form: Literal["random", "quantile"] = "random"
     template: Template = "observations"
@@ -42,7 +40,7 @@ class Schaake(Wrapper):
         check_choice("form", self.form, ["random", "quantile"])
         check_choice("template", self.template, get_args(Template))
 
-    def estimate_dependence(self, past: Runs) -> xr.Dataset:
+    def _estimate_inline(self, past: Runs) -> xr.Dataset:
         """Keep whole past runs as the template, so that each field follows one in all layers.
 
         The windows of the lead times differ at their ends. Only the runs in all of them are kept,

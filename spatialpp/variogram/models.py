@@ -18,6 +18,8 @@ from spatialpp.kernels.pairs import fill_upper_triangle
 MODELS: dict[str, type["CovarianceModel"]] = {}
 """Every subclass by its `saved_name`."""
 
+_PROBE = np.geomspace(1e-3, 30, 24)  # distances over the range, at which a subclass is checked
+
 
 @dataclass(frozen=True, kw_only=True)
 class CovarianceModel(ABC):
@@ -57,7 +59,8 @@ class CovarianceModel(ABC):
         super().__init_subclass__(**keywords)
         if not hasattr(cls, "name"):
             cls.name = cls.__name__.lower()
-        if "shape" in vars(cls) and "to_gstools" not in vars(cls):  # a parent's has another shape
+        # The conversion that it would inherit from one of ours is for another shape.
+        if "shape" in vars(cls) and cls.to_gstools.__module__ == __name__ != cls.__module__:
             cls.to_gstools = CovarianceModel.to_gstools  # type: ignore[method-assign]
         MODELS[saved_name(cls)] = cls
 
@@ -285,28 +288,41 @@ def as_model(model: Any) -> str | CovarianceModel:
 
 
 def _check_subclass(model: CovarianceModel) -> None:
-    """Refuse a `shape` that is no correlation, and overrides that samplers would ignore."""
-    family, scaled = type(model), np.geomspace(1e-3, 30, 24).reshape(4, 6)
-    shape = np.asarray(model.shape(scaled))
-    if shape.shape != scaled.shape or not (np.abs(shape) <= 1 + 1e-9).all():
+    """Refuse a `shape` that is no correlation, and overrides that every sampler would ignore."""
+    shape = np.asarray(model.shape(_PROBE.copy()))
+    if shape.shape != _PROBE.shape or not (np.abs(shape) <= 1 + 1e-9).all():
         raise OptionError(
-            f"`shape` of {family.__name__} is no correlation function. It must return a number "
-            "from -1 to 1 for each entry of an array of any shape."
+            f"`shape` of {type(model).__name__} is no correlation function. It must return a "
+            "number from -1 to 1 for each entry of an array."
         )
+    if type(model).covariance is not CovarianceModel.covariance:
+        raise _ignored(model, "covariance", "the samplers")
     # An override that only computes the same values in another way does no harm.
-    distance, sill = scaled * model.range, model.nugget + model.partial_sill
-    agrees = {
-        "sill": np.isclose(model.sill, sill),
-        "correlation": np.allclose(model.correlation(distance), shape * model.partial_sill / sill),
-        "variogram": np.allclose(model.variogram(distance), sill - shape * model.partial_sill),
-        "covariance": family.covariance is CovarianceModel.covariance,
-    }
-    if ignored := [name for name, same in agrees.items() if not same]:
-        raise OptionError(
-            f"{family.__name__} overrides `{ignored[0]}`, which fits and samplers would ignore: "
-            "they derive it from `shape`. Put the correlation function there. For one that does "
-            "not depend on distance alone, let a Wrapper return a GaussianCopula."
-        )
+    distance = _PROBE * model.range
+    derived = (
+        CovarianceModel.variogram(model, distance),
+        model.sill * (1 - model.correlation(distance)),
+    )
+    if not any(np.allclose(model.variogram(distance), values) for values in derived):
+        raise _ignored(model, "variogram", "the samplers")
+
+
+def check_follows_shape(model: str | CovarianceModel, reader: str) -> None:
+    """Refuse a model whose correlation is not that of its `shape`, for what reads only that."""
+    if isinstance(model, str) or type(model).__module__ == __name__:
+        return
+    sill = model.nugget + model.partial_sill
+    expected = model.shape(_PROBE.copy()) * model.partial_sill / sill
+    if not np.allclose(model.correlation(_PROBE * model.range), expected):
+        raise _ignored(model, "correlation" if model.sill == sill else "sill", reader)
+
+
+def _ignored(model: CovarianceModel, override: str, reader: str) -> OptionError:
+    return OptionError(
+        f"{type(model).__name__} overrides `{override}`, which {reader} would ignore. Put the "
+        "correlation function in `shape`. For one that does not depend on distance alone, let a "
+        "Wrapper return a GaussianCopula."
+    )
 
 
 def template(model: str | CovarianceModel) -> CovarianceModel:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from spatialpp.errors import warn
-from spatialpp.variogram.models import CovarianceModel, template
+from spatialpp.variogram.models import CovarianceModel, check_follows_shape, template
 
 _SMOOTHNESS_BOUNDS = (0.1, 10.0)
 _ADVICE = {
@@ -32,6 +32,7 @@ class Search:
     @classmethod
     def over(cls, model: str | CovarianceModel, distances: np.ndarray) -> "Search":
         """Bound the range by a quarter of the shortest distance and 1,000 times the longest."""
+        check_follows_shape(model, "a fit")
         apart = distances[distances > 1e-9]
         return cls(model, *((apart.min(), apart.max()) if len(apart) else (1.0, 1.0)))
 

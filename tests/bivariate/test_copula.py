@@ -140,5 +140,5 @@ def test_what_is_no_margin_is_refused(margins):
     ],
 )
 def test_wind_speeds_are_recognised(name, units, wind):
-    margins = spp.CopulaEMOS().by_quantity({name: units, "other": "degC"})
+    margins = spp.CopulaEMOS().margins_by_quantity({name: units, "other": "degC"})
     assert (margins.needs(name).support[0] == 0) == wind

@@ -81,9 +81,24 @@ def test_it_converts_to_gstools_with_its_own_shape(model, peer):
 )
 def test_an_override_that_would_be_ignored_is_refused(name, override):
     model = type("Changed", (Exponential,), {name: override})()
-    for use in lambda: spp.GOP(model=model), lambda: spp.fields.sample(model, POINTS, 1):
+    errors = spp.fields.sample(Exponential(), POINTS, 9, seed=1)
+    for use in (
+        lambda: spp.variogram.fit_ml(errors, model),
+        lambda: spp.variogram.fit_wls(spp.variogram.empirical(errors), model),
+        lambda: spp.fields.sample(model, POINTS, 1, sampler="vecchia"),
+    ):
         with pytest.raises(spp.OptionError, match=f"Changed overrides `{name}`.*`shape`"):
             use()
+
+
+def test_the_exact_sampler_follows_an_override_of_the_correlation():
+    class Tapered(Exponential):
+        def correlation(self, distance):
+            return super().correlation(distance) * np.exp(-np.square(distance / 60))
+
+    fields = spp.fields.sample(Tapered(range=200), POINTS, 40_000, seed=1)
+    expected = np.exp(-DISTANCES / 200 - (DISTANCES / 60) ** 2)
+    assert np.abs(np.cov(fields.T) - expected).max() < 0.03
 
 
 def test_an_override_that_agrees_with_the_shape_is_allowed():
@@ -97,7 +112,7 @@ def test_an_override_that_agrees_with_the_shape_is_allowed():
     xr.testing.assert_identical(*fields)
 
 
-@pytest.mark.parametrize("shape", [lambda u: 2 * np.exp(-u), lambda u: u * np.nan, np.ravel])
+@pytest.mark.parametrize("shape", [lambda u: 2 * np.exp(-u), lambda u: u * np.nan, lambda u: u[:1]])
 def test_a_shape_that_is_no_correlation_is_refused(shape):
     model = type("Odd", (CovarianceModel,), {"shape": lambda self, scaled: shape(scaled)})
     with pytest.raises(spp.OptionError, match="`shape` of Odd is no correlation"):
