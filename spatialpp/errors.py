@@ -1,6 +1,8 @@
 """The errors and warnings that spatialpp raises, and the checks that options share."""
 
+import dataclasses
 import difflib
+import functools
 import importlib
 import inspect
 import math
@@ -157,3 +159,29 @@ def check_flag(name: str, value: object) -> None:
     """Refuse a value that is neither True nor False."""
     if not isinstance(value, bool):
         raise OptionError(f"{name} must be True or False, not {value!r}.")
+
+
+def stray_options(thing: Any) -> dict[str, Any]:
+    """Return the plain values that a method or a model holds outside its dataclass fields."""
+    attributes = getattr(thing, "__dict__", {}).items()
+    return {
+        name: value
+        for name, value in attributes
+        if name not in thing.__dataclass_fields__
+        and not isinstance(getattr(type(thing), name, None), functools.cached_property)
+        and isinstance(value, numbers.Number | str | None)
+    }
+
+
+def check_options_are_fields(thing: Any) -> None:
+    """Refuse an object whose copies would lose an option, as one that its `__init__` sets."""
+    if stray := stray_options(thing):
+        try:
+            copied = stray_options(dataclasses.replace(thing))
+        except TypeError:
+            copied = {}
+        if lost := [name for name in stray if repr(stray[name]) != repr(copied.get(name))]:
+            raise OptionError(
+                f"{type(thing).__name__} would lose {listing(lost)}, which is not a field. Make "
+                "the class a frozen dataclass with a field for each option, and no __init__."
+            )

@@ -10,7 +10,14 @@ from spatialpp.bivariate import BivariateBMA, BivariateEMOS
 from spatialpp.bivariate.copula import CopulaEMOS, IndependentEMOS
 from spatialpp.contract import Method, Wrapper
 from spatialpp.contract.method import can_be_wrapped
-from spatialpp.errors import OptionError, check_choice, listing, suggestion, warn
+from spatialpp.errors import (
+    OptionError,
+    check_choice,
+    check_options_are_fields,
+    listing,
+    suggestion,
+    warn,
+)
 from spatialpp.margins import (
     AREMOS,
     BMA,
@@ -107,6 +114,7 @@ def register(name: str, method: Method) -> None:
             f"{name!r} cannot name a method. Use letters, digits and '+', '-', '_' or '.', and "
             "start with a letter or a digit."
         )
+    check_options_are_fields(method)
     if taken := _OURS.intersection(_forms(name, method)):
         raise OptionError(
             f"spatialpp has a method {min(taken, key=len)!r} of its own, whose meaning never "

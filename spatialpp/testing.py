@@ -254,10 +254,9 @@ def _matches_by_label(trial: _Trial) -> None:
 def _forecasts_new_stations(trial: _Trial) -> None:
     """It forecasts at new stations, unless `gives` says that it does not."""
     fit = trial.method.fit(trial.train.isel(station=slice(1, None)))
-    given = answers(fit.predict(trial.today))
-    _require_finite(given.drop_isel(station=[0, _NO_FORECAST]), "beside a new station")
-    if trial.method.gives.new_places:
-        _require_finite(given.isel(station=0), "at a new station")
+    first = 0 if trial.method.gives.new_places else 1
+    given = answers(fit.predict(trial.today.isel(station=slice(first, None))))
+    _require_finite(given.drop_isel(station=_NO_FORECAST - first), "with a new station")
 
 
 def _forecasts_each_time_alone(trial: _Trial) -> None:

@@ -84,7 +84,8 @@ class Dependence:
         """Return the layers and the dependence that are left once observations have come in."""
         raise OptionError(
             "Conditional forecasts need a method whose errors are one Gaussian field. "
-            "Use 'gop', or a margin inside Spatial, such as 'spatial-emos+'."
+            "Use 'gop', or a margin inside Spatial, such as 'spatial-emos+'. A wrapper of your "
+            "own must return a GaussianCopula."
         )
 
 

@@ -173,7 +173,9 @@ def predict(
             fitted.append(layer._replace(cases=cases))
             distributions.append(distribution)
     runs = Runs(fitted, labels, list(margins.methods), distributions)
-    stated = method.dependence(packing.unnest(method.dependence_prefix, parameters), runs)
+    if prefix := method.dependence_prefix:  # a copy, since a user's code might change the fit
+        parameters = packing.unnest(prefix, parameters).copy(deep=True)
+    stated = method.dependence(parameters, runs)
     layers = [Layer(k, layer.cases, distributions[k]) for k, layer in enumerate(fitted)]
     return Joint(layers, _for_groups(stated, runs, method.name))
 

@@ -341,6 +341,14 @@ def check_parameters(parameters: object, method: str, hook: str) -> None:
             f"`{hook}` of {method} returned the type {type(parameters).__name__}. "
             "Return an xarray.Dataset, which may be empty."
         )
+    if (
+        hook != "estimate_dependence"
+        and "station" in parameters.sizes.keys() - parameters.coords.keys()
+    ):
+        raise MethodError(
+            f"`{hook}` of {method} returned parameters by station without their labels. "
+            "Give the Dataset the coordinate {'station': cases.station_labels}."
+        )
 
 
 def check_shape(margins: object, cases: Cases, method: str, hook: str) -> None:

@@ -18,7 +18,7 @@ from spatialpp.contract.layers import ByQuantity, Trainer
 from spatialpp.contract.runs import FittedLayer, Runs
 from spatialpp.data.cases import Cases
 from spatialpp.distributions import Distribution
-from spatialpp.errors import DataError, OptionError, listing
+from spatialpp.errors import DataError, OptionError, listing, stray_options
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,21 +119,25 @@ class Method(ABC):
     def estimate_once(self, cases: Cases) -> xr.Dataset:
         """Call `estimate`, unless an equal method has already done so on these very cases."""
         if (parameters := self._earlier_estimate(cases)) is None:
-            parameters = self.estimate(cases)
+            parameters = self.estimate(cases if _is_ours(self.estimate) else _copy_of(cases))
             matching.check_parameters(parameters, self.name, "estimate")
             _ESTIMATES[cases].append((self, parameters))
         return parameters
 
     def _earlier_estimate(self, cases: Cases) -> xr.Dataset | None:
         earlier = _ESTIMATES.setdefault(cases, [])
-        return next((parameters for method, parameters in earlier if method == self), None)
+        return next((parameters for method, parameters in earlier if _same(method, self)), None)
 
     def checked_distribution(self, parameters: xr.Dataset, cases: Cases) -> Distribution:
-        """Call `distribution`, and refuse a result that would give wrong forecasts."""
-        margins = self.distribution(parameters, cases)
+        """Call `distribution`, and refuse a result of a user's that would give wrong forecasts."""
+        if _is_ours(self.distribution):  # some of which would take long, and tests cover them
+            return self.distribution(parameters, cases)
+        try:
+            margins = self.distribution(parameters.copy(deep=True), _copy_of(cases))
+        except OptionError as error:  # from the constructor of a distribution
+            raise OptionError(f"`distribution` of {self.name} fails: {error}") from error
         matching.check_shape(margins, cases, self.name, "distribution")
-        if not _is_ours(self.distribution):  # some of ours would take long, and tests cover them
-            matching.check_values(margins, cases, self.name, self.gives)
+        matching.check_values(margins, cases, self.name, self.gives)
         return margins
 
 
@@ -142,6 +146,23 @@ _ESTIMATES: WeakKeyDictionary[Cases, list[tuple[Method, xr.Dataset]]] = WeakKeyD
 
 def _is_ours(code: Any) -> bool:
     return code.__module__.startswith("spatialpp.")
+
+
+def _copy_of(cases: Cases) -> Cases:
+    """Return cases whose arrays a user's code may change, while other methods share the first."""
+    return cases.take(np.arange(len(cases)))
+
+
+def _same(one: Method, other: Method) -> bool:
+    try:
+        return one is other or (one == other and _state(one) == _state(other))
+    except ValueError:  # an option is an array
+        return False
+
+
+def _state(method: Method) -> list[dict[str, Any]]:
+    inner = [option for option in method.options.values() if isinstance(option, Method)]
+    return [stray_options(method), *(state for part in inner for state in _state(part))]
 
 
 def parameter(value: ArrayLike, meaning: str, *dims: str) -> xr.Variable:

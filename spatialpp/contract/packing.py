@@ -13,6 +13,7 @@ import xarray as xr
 
 SEPARATOR = "__"
 _WAS_ATTRIBUTE = "fact about the training"
+_ATTRIBUTE_OF_EACH = "attribute of each lead time's parameters"
 
 
 def nest(prefix: str, parameters: xr.Dataset) -> xr.Dataset:
@@ -35,8 +36,6 @@ def nest(prefix: str, parameters: xr.Dataset) -> xr.Dataset:
 
 def unnest(prefix: str, parameters: xr.Dataset) -> xr.Dataset:
     """Return what `nest` was given."""
-    if not prefix:
-        return parameters
     start = prefix + SEPARATOR
     variables, coords, attributes = {}, {}, {}
     for whole_name, variable in parameters.variables.items():
@@ -107,6 +106,10 @@ def stack(parts: Sequence[xr.Dataset], dimension: str, labels: np.ndarray) -> xr
         facts = [part.attrs[name] for part in parts]
         variables[name] = (dimension, facts, {"long_name": name.replace("_", " ")})
         attributes[name] = _BY_LAYER[name](facts)  # type: ignore[operator]
+    for name in [name for name in attributes if name not in _BY_LAYER]:  # those of a user's margin
+        facts = [part.attrs.get(name) for part in parts]
+        if all(np.isscalar(fact) for fact in facts) and len(set(facts)) > 1:
+            variables[name] = (dimension, facts, {"long_name": _ATTRIBUTE_OF_EACH})
     stacked = xr.Dataset(variables, attrs=attributes)
     return stacked.set_coords(
         [name for name in variables if not any(name in p.data_vars for p in parts)]
@@ -120,7 +123,11 @@ def layer(parameters: xr.Dataset, dimension: str, number: int) -> xr.Dataset:
     for name, variable in orders.items():
         order = part[variable].values
         part = part.isel({name: np.argsort(order)[np.count_nonzero(order < 0) :]})
-    facts = {name: part[name].item() for name in _BY_LAYER if name in part.coords}
+    facts = {
+        name: variable.values.item()
+        for name, variable in part.coords.variables.items()
+        if name in _BY_LAYER or variable.attrs.get("long_name") == _ATTRIBUTE_OF_EACH
+    }
     dropped = [dimension, *orders.values(), *facts]
     if dimension == "lead_time":
         facts["lead_time_seconds"] = int(part.lead_time.values / np.timedelta64(1, "s"))

@@ -243,6 +243,11 @@ class Runs:
             return np.arange(len(wanted))
         if index.equals(self._index(kind)):
             return np.arange(len(wanted))
+        if kind == "station" and len(index) and index.inferred_type != "string":
+            raise MethodError(
+                f"the {what} has labels such as {index[0]!r} along {dim!r}, but those of stations "
+                "are text. Keep the labels of the runs."
+            )
         if not index.is_unique:
             raise MethodError(f"the {what} repeats a label along {dim!r}. Give each once.")
         places = index.get_indexer(self._index(kind))

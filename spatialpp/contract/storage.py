@@ -7,15 +7,15 @@ Its parameters lie in the same file, under a prefix that is made of that checksu
 import hashlib
 import json
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from spatialpp.contract.packing import SEPARATOR, nest, unnest
-from spatialpp.errors import FileError, OptionError, listing
-from spatialpp.io.files import PathLike, read_netcdf, write_netcdf
+from spatialpp.errors import FileError, OptionError, check_options_are_fields, listing
+from spatialpp.io.files import PathLike, read_netcdf, replacing
 from spatialpp.variogram.models import MODELS, CovarianceModel, saved_name
 from spatialpp.version import __version__
 
@@ -27,6 +27,7 @@ FORMAT_VERSION = 1
 _FACTS = ("training_start", "training_end", "training_days", "training_stations", "training_cases")
 _HEADER = ("title", "spatialpp_version", "method", "method_options", "parameter_names", "checksum")
 _DIGESTED = (*_FACTS, "method_options", "lead_time_seconds", "forecast_units", "forecast_level")
+_DURATION = {"units": "nanoseconds", "is_duration": 1}
 _SECOND = np.timedelta64(1, "s")
 
 
@@ -35,9 +36,32 @@ class UnknownClass(FileError):
 
 
 def write(method: "Method", parameters: xr.Dataset, path: PathLike) -> None:
-    """Save a fit."""
-    saved = _to_save(method, parameters)
-    write_netcdf(saved.assign_attrs(checksum=_checksum(saved)), path)
+    """Save a fit. One that holds a user's class replaces no file unless it opens again."""
+    parts = _parts(method)
+    for part in parts:
+        check_options_are_fields(part)
+    describe(method)  # which names an option that cannot be saved
+    with replacing(path) as temporary:
+        try:
+            saved = _to_save(method, parameters)
+            saved.assign_attrs(checksum=_checksum(saved)).to_netcdf(temporary, engine="netcdf4")
+            if not all(type(part).__module__.startswith("spatialpp.") for part in parts):
+                read(temporary, method.classes)
+        except (FileError, KeyError, TypeError, ValueError, NotImplementedError) as error:
+            raise OptionError(
+                f"The fit of {method.name} cannot be saved ({error.__cause__ or error!r}). Options "
+                "must be numbers, text or tuples that its constructor takes. Parameters must be "
+                "arrays of numbers, text or times, with no space in their names."
+            ) from error
+
+
+def _parts(value: Any) -> list[Any]:
+    """Return a method with the methods, fits and models among its options, at any depth."""
+    if isinstance(value, tuple):
+        return [part for item in value for part in _parts(item)]
+    if not is_dataclass(value) or isinstance(value, type):
+        return []
+    return [value, *_parts(tuple(getattr(value, field.name) for field in fields(value)))]
 
 
 def checksum(method: "Method", parameters: xr.Dataset) -> str:
@@ -48,7 +72,7 @@ def checksum(method: "Method", parameters: xr.Dataset) -> str:
 
 def _to_save(method: "Method", parameters: xr.Dataset) -> xr.Dataset:
     for fit in dict.fromkeys(method_fits(method)):
-        inner = nest(_prefix(fit.checksum), _in_seconds(fit.parameters))
+        inner = nest(_prefix(fit.checksum), _without_durations(fit.parameters))
         parameters = parameters.assign_coords(inner.coords).assign(inner.data_vars.variables)
     header = {
         "title": f"Parameters of {method.name}, fitted by spatialpp",
@@ -58,27 +82,30 @@ def _to_save(method: "Method", parameters: xr.Dataset) -> xr.Dataset:
         "method_options": describe(method),
         "parameter_names": " ".join(map(str, parameters.variables)),
     }
-    return _in_seconds(parameters.assign_attrs(header))
+    return _without_durations(parameters.assign_attrs(header))
 
 
-def _in_seconds(parameters: xr.Dataset) -> xr.Dataset:
-    lead_times = _lead_times(parameters, lambda values: values.dtype.kind == "m")
-    return parameters.assign_coords(
-        {n: (v.dims, v.values // _SECOND, {"units": "seconds"}) for n, v in lead_times.items()}
-    )
+def _without_durations(parameters: xr.Dataset) -> xr.Dataset:
+    """Store `lead_time` in seconds, and any other duration in nanoseconds with a mark."""
+    stored: dict[Any, Any] = {}
+    for name, variable in parameters.variables.items():
+        if name == "lead_time" and name in parameters.dims:
+            stored[name] = (name, variable.values // _SECOND, {"units": "seconds"})
+        elif variable.dtype.kind == "m":
+            counts = variable.values.astype("m8[ns]").astype(np.int64)
+            stored[name] = (variable.dims, counts, variable.attrs | _DURATION)
+    return parameters.assign(stored) if stored else parameters
 
 
-def _from_seconds(parameters: xr.Dataset) -> xr.Dataset:
-    lead_times = _lead_times(parameters, lambda values: values.attrs.get("units") == "seconds")
-    return parameters.assign_coords(
-        {n: (v.dims, (v.values * _SECOND).astype("m8[ns]")) for n, v in lead_times.items()}
-    )
-
-
-def _lead_times(parameters: xr.Dataset, chosen: Callable[[xr.Variable], bool]) -> dict[Any, Any]:
-    """Return `lead_time`, and the coordinates of a wrapper's parameters that are named after it."""
-    coords = parameters.coords.variables.items()
-    return {name: v for name, v in coords if str(name).endswith("lead_time") and chosen(v)}
+def _with_durations(parameters: xr.Dataset) -> xr.Dataset:
+    restored: dict[Any, Any] = {}
+    for name, variable in parameters.variables.items():
+        if name == "lead_time" and name in parameters.dims:
+            restored[name] = (name, (variable.values * _SECOND).astype("m8[ns]"))
+        elif "is_duration" in variable.attrs:
+            attributes = {k: v for k, v in variable.attrs.items() if k not in _DURATION}
+            restored[name] = (variable.dims, variable.values.astype("m8[ns]"), attributes)
+    return parameters.assign(restored) if restored else parameters
 
 
 def _prefix(checksum: str) -> str:
@@ -89,15 +116,7 @@ def method_fits(method: "Method") -> list["Fit"]:
     """Return the fits among the options of a method, and of the methods and fits within it."""
     from spatialpp.contract.fit import Fit  # which imports this module
 
-    def among(value: Any) -> list[Fit]:
-        if isinstance(value, Fit):
-            return [value, *among(value.method)]
-        if isinstance(value, tuple):
-            return [fit for item in value for fit in among(item)]
-        return among(tuple(value.options.values())) if type(value) in known else []
-
-    known = set(method.classes.values())
-    return among(method)
+    return [part for part in _parts(method) if isinstance(part, Fit)]
 
 
 def _checksum(saved: xr.Dataset) -> str:
@@ -124,7 +143,7 @@ def read(path: PathLike, classes: dict[str, type["Method"]]) -> tuple["Method", 
 
     def inner_fit(method: "Method", checksum: str) -> Fit:
         prefixes.append(_prefix(checksum) + SEPARATOR)
-        return Fit(method, _from_seconds(unnest(_prefix(checksum), parameters)))
+        return Fit(method, _with_durations(unnest(_prefix(checksum), parameters)))
 
     parameters = read_netcdf(path)
     prefixes: list[str] = []
@@ -151,7 +170,7 @@ def read(path: PathLike, classes: dict[str, type["Method"]]) -> tuple["Method", 
     for name in _HEADER:
         header.pop(name, None)
     inner = [name for name in parameters.variables if str(name).startswith(tuple(prefixes))]
-    return method, _from_seconds(parameters.drop_vars(inner))
+    return method, _with_durations(parameters.drop_vars(inner))
 
 
 def describe(method: "Method", *, defaults: bool = True) -> str:
@@ -159,7 +178,7 @@ def describe(method: "Method", *, defaults: bool = True) -> str:
     from spatialpp.contract.fit import Fit
 
     def encode(value: Any) -> Any:
-        if isinstance(value, np.generic):
+        if isinstance(value, np.generic) and value.dtype.kind not in "mM":
             return value.item()
         if isinstance(value, Fit):
             return {"fit": value.method, "checksum": value.checksum}
@@ -167,7 +186,11 @@ def describe(method: "Method", *, defaults: bool = True) -> str:
             values = {field.name: getattr(value, field.name) for field in fields(value)}
             return {"covariance": saved_name(type(value)), "options": values}
         for name, known in method.classes.items():
-            if type(value) is known:
+            # A class may have been defined again, as when a notebook's cell is run twice.
+            if (type(value).__module__, type(value).__qualname__) == (
+                known.__module__,
+                known.__qualname__,
+            ):
                 usual = {} if defaults else {field.name: field.default for field in fields(value)}
                 chosen = {k: v for k, v in value.options.items() if k not in usual or v != usual[k]}
                 return {"class": name, "options": chosen}

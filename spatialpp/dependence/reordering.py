@@ -11,7 +11,7 @@ from scipy import special
 from spatialpp.contract.joint import Dependence, Layer, in_turns
 from spatialpp.contract.runs import DIMS, Runs
 from spatialpp.distributions import Distribution
-from spatialpp.errors import MethodError, check_choice, check_flag, listing
+from spatialpp.errors import DataError, MethodError, check_choice, check_flag, listing
 from spatialpp.fields.sampling import Fill, Sampling
 from spatialpp.fields.streams import Stream
 from spatialpp.kernels.blocks import order_by_rank
@@ -100,7 +100,10 @@ class Reordering(Dependence):
                 f"{(*needed, 'member')}, and may have only {DIMS} besides."
             )
         if template.sizes["member"] < 2:
-            raise MethodError("the template has fewer than two members, and so no order.")
+            raise DataError(
+                f"The template of {runs.layers[0].method.name} has fewer than two members, and so "
+                "no order. Give it more members, or more training days."
+            )
         table = np.asarray(template.variable.set_dims((*DIMS, "member")).values, dtype=float)
         for axis, dim in enumerate(DIMS):
             if dim in template.dims:

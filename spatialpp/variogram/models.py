@@ -12,7 +12,13 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from spatialpp import distances
-from spatialpp.errors import DataError, OptionError, check_choice, check_number
+from spatialpp.errors import (
+    DataError,
+    OptionError,
+    check_choice,
+    check_number,
+    check_options_are_fields,
+)
 from spatialpp.kernels.pairs import fill_upper_triangle
 
 MODELS: dict[str, type["CovarianceModel"]] = {}
@@ -327,7 +333,10 @@ def _ignored(model: CovarianceModel, override: str, reader: str) -> OptionError:
 
 def template(model: str | CovarianceModel) -> CovarianceModel:
     """Return a model of the family, whose parameters a fit can replace."""
-    return MODELS[model]() if isinstance(model, str) else model
+    if isinstance(model, str):
+        return MODELS[model]()
+    check_options_are_fields(model)
+    return model
 
 
 def _shape_of(model: Any) -> dict[str, Any]:

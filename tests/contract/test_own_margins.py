@@ -67,6 +67,7 @@ class Faulty(Dressed):
         (lambda c: Normal(c.mean[:, None], 1.0), r"shape \(case,\)"),
         (lambda c: Normal(c.mean, np.nan), "NaN or infinite"),
         (lambda c: Normal(np.where(c.station_index == 7, np.nan, 0), 1.0), "NaN.* '00007'"),
+        (lambda c: spp.distributions.LogNormal(c.mean * np.nan, 1.0), "average must be finite"),
         (lambda c: Normal(c.mean, -1.0), "negative spread"),
     ],
 )
@@ -104,3 +105,98 @@ def test_a_margin_that_declares_no_new_places_may_be_nan_there(train, today):
 
     mean = Local().fit(train.isel(station=slice(1, None))).predict(today).mean()
     assert mean.isnull().values.tolist() == [True] + [False] * 59
+
+
+def test_changing_its_arrays_harms_neither_its_fit_nor_another_method(archive):
+    class Careless(Dressed):
+        def estimate(self, cases):
+            errors = cases.observation
+            errors -= cases.mean
+            cases.members.sort(axis=1)
+            return xr.Dataset({"sd": spp.parameter(errors.std(), "spread")})
+
+        def distribution(self, parameters, cases):
+            parameters.sd.values[...] *= 2
+            cases.members.sort(axis=1)
+            return super().distribution(parameters, cases)
+
+    data, options = (
+        archive.isel(time=slice(27)),
+        {"fields": 16, "seed": 1, "groups": {"all": archive.station.values}},
+    )
+    alone = spp.backtest(data, "ecc-emos+", **options).scores
+    beside = spp.backtest(data, [Careless(), "ecc-emos+"], **options).scores
+    np.testing.assert_array_equal(beside.query("method == 'ecc-emos+'").value, alone.value)
+    fit = spp.ECC(Careless()).fit(data)
+    first, second = (fit.predict(archive.isel(time=-1)).sample(8, seed=1) for _ in range(2))
+    xr.testing.assert_identical(first, second)
+    assert len(np.unique(first.values.argmin(axis=0))) > 1
+
+
+class WithAnInit(Dressed):
+    def __init__(self, factor=1):
+        self.factor = factor
+
+    def estimate(self, cases):
+        return super().estimate(cases) * self.factor
+
+
+def test_an_option_outside_the_fields_is_never_lost_unnoticed(archive, train, tmp_path):
+    methods = {"one": WithAnInit(1), "five": WithAnInit(5)}
+    scores = spp.backtest(archive.isel(time=slice(27)), methods).scores.query("score == 'width'")
+    assert scores.value.iloc[1] == pytest.approx(5 * scores.value.iloc[0])
+    for lose in (
+        lambda: spp.ECC(WithAnInit(5)).fit(train).save(tmp_path / "fit.nc"),
+        lambda: spp.register("five", WithAnInit(5)),
+    ):
+        with pytest.raises(spp.OptionError, match="WithAnInit would lose 'factor'"):
+            lose()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Keeping(Dressed):
+    option: Any = None
+    name_of_extra: str = "extra"
+
+    def estimate(self, cases):
+        lags = np.array([90, "NaT"], "m8[m]").astype("m8[ns]")
+        parameters = xr.Dataset({self.name_of_extra: ("lag", lags)}, {"lag": lags[:1] * [1, 2]})
+        return parameters.assign_attrs(sd=float(cases.observation.std()))
+
+    def distribution(self, parameters, cases):
+        return Normal(cases.mean, parameters.attrs["sd"])
+
+
+def test_durations_and_each_lead_times_attributes_are_kept(train, tmp_path):
+    hour = np.timedelta64(1, "h")
+    later = train.assign_coords(time=train.time + hour, lead_time=train.lead_time + hour)
+    runs = layout.join_lead_times([train, later.assign(observation=3 * later.observation)])
+    (fit := Keeping().fit(runs)).save(tmp_path / "fit.nc")
+    loaded = spp.load(tmp_path / "fit.nc")
+    xr.testing.assert_identical(loaded.parameters, fit.parameters)
+    sd = loaded.predict(runs.isel(issue_time=-1)).std().max("station")
+    np.testing.assert_allclose(sd, np.nanstd(train.observation) * np.array([1, 3]))
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        Keeping(option={"a": 1}),
+        Keeping(option=np.timedelta64(1, "ns")),
+        Keeping(name_of_extra="a b"),
+    ],
+)
+def test_a_fit_that_would_not_open_again_replaces_no_file(method, train, tmp_path):
+    (tmp_path / "fit.nc").write_text("yesterday's")
+    with pytest.raises(spp.OptionError, match="cannot be saved"):
+        method.fit(train).save(tmp_path / "fit.nc")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["yesterday's"]
+
+
+def test_parameters_by_station_need_their_labels(train):
+    class Unlabelled(Dressed):
+        def estimate(self, cases):
+            return xr.Dataset({"bias": spp.parameter(np.zeros(60), "bias", "station")})
+
+    with pytest.raises(spp.SpatialppError, match="of unlabelled .* without their labels"):
+        Unlabelled().fit(train)

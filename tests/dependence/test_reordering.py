@@ -40,6 +40,7 @@ def test_a_station_that_the_template_lacks_is_independent_if_gaps_are_allowed(pr
     ("template", "cause"),
     [
         (lambda m: m.values, "must be a DataArray"),
+        (lambda m: m.assign_coords(station=range(5)), "those of stations are text"),
         (lambda m: m.mean("member"), "needs.*'member'"),
         (lambda m: m.isel(lead_time=0), "needs.*'lead_time'"),
         (lambda m: m.expand_dims(height=2), "has the dimensions .'height'"),

@@ -117,3 +117,16 @@ def test_a_shape_that_is_no_correlation_is_refused(shape):
     model = type("Odd", (CovarianceModel,), {"shape": lambda self, scaled: shape(scaled)})
     with pytest.raises(spp.OptionError, match="`shape` of Odd is no correlation"):
         spp.GOP(model=model)
+
+
+def test_an_option_that_a_fit_would_lose_is_refused(train):
+    class Steep(CovarianceModel):
+        def __init__(self, power=1, **fields):
+            super().__init__(**fields)
+            self.power = power
+
+        def shape(self, scaled):
+            return (1 + scaled**2) ** -self.power
+
+    with pytest.raises(spp.OptionError, match="Steep would lose 'power'"):
+        spp.GOP(model=Steep(power=5)).fit(train)
