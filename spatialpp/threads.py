@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -112,7 +112,8 @@ def thread_count(threads: int | None = None) -> int:
 def run(work: Callable[[int], Result], pieces: int, threads: int | None = None) -> list[Result]:
     """Return ``[work(0), ..., work(pieces - 1)]``, computed in parallel."""
     workers = min(thread_count(threads), pieces)
-    with single_threaded_blas():
+    # A worker holds the limit already, and would pay for each of a backtest's many small calls.
+    with nullcontext() if _in_a_worker.get() else single_threaded_blas():
         if workers <= 1:
             return [work(piece) for piece in range(pieces)]
         # A pool that lives for one call leaves no dead threads behind in a forked child.

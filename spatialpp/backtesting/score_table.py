@@ -200,7 +200,7 @@ class SingleValues:
 
     def average(self, by_case: np.ndarray) -> np.ndarray:
         """Return the mean of each series."""
-        return by_case.reshape(self.series, -1).mean(axis=1)
+        return by_case.reshape(self.series, -1).sum(axis=1) / (by_case.size // self.series)
 
 
 _VALUES: tuple[Scope, ...] = ("station", "statistic")

@@ -295,17 +295,17 @@ class _Scorer:
         """Score cases of one value each, which are the series in turn. `pit` needs a CDF."""
         values = self._single_values(selection, margins, y, pit, len(all_series))
         rows = [
-            row
+            (score, threshold, level, np.ravel(by_series).tolist())
             for definition in self.definitions.values()
             if scope in definition.scopes
             and (definition.needs is None or pit is not None)
             and (definition.needs != "samples" or self.gives.samples)
-            for row in self._evaluate(definition, values)
+            for score, threshold, level, by_series in self._evaluate(definition, values)
         ]
         size = len(y) // len(all_series)
         for k, series in enumerate(all_series):
             for score, threshold, level, by_series in rows:
-                self._add_score(series, score, np.ravel(by_series)[k], size, threshold, level)
+                self._add_score(series, score, by_series[k], size, threshold, level)
             cases = slice(k * size, (k + 1) * size)
             self._add_cases(series, values, cases, stations)
             if pit is not None:

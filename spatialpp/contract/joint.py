@@ -69,8 +69,8 @@ class Dependence:
         """Return the number of consecutive fields that are made together, for one layer."""
         return 1
 
-    def ensemble_size(self, margins: Any) -> int | None:
-        """Return the number of a layer's distinct fields, or None if there is no end to them."""
+    def ensemble_size(self, margins: Any, cases: np.ndarray) -> int | None:
+        """Count the distinct fields at some cases of a layer, or give None if they never end."""
         return None
 
     def sampler(self, layers: Sequence[Layer], sampling: Sampling) -> Fill:
@@ -108,8 +108,9 @@ class WholeMembers(Dependence):
         """Return the number of members that have a forecast anywhere."""
         return int((~np.isnan(margins.members)).any(axis=0).sum())
 
-    def ensemble_size(self, margins: Members) -> int | None:
+    def ensemble_size(self, margins: Members, cases: np.ndarray) -> int | None:
         """Return the number of members, unless noise or stand-ins make their fields random."""
+        margins = margins.take(cases)
         missing = np.isnan(margins.members)
         stand_ins = (missing.any(axis=0) & ~missing.all(axis=0)).any()
         return None if margins.scales.any() or stand_ins else self.cycle(margins)
@@ -238,18 +239,19 @@ class Selection:
         numbers = np.sort(self.numbers[self.numbers >= 0])
         return numbers if (numbers[1:] > numbers[:-1]).all() else np.unique(numbers)
 
-    def _margins_by_layer(self) -> list[tuple[Dependence, Distribution]]:
-        parts = self.joint.by_layer(self._cases)
-        return [(self.joint.dependence_of(x), x.margins.take(within)) for x, _, within in parts]
-
     def ensemble_size(self) -> int | None:
         """Return the number of distinct fields, if all layers are finite ensembles of one size."""
-        sizes = {dependence.ensemble_size(m) for dependence, m in self._margins_by_layer()}
+        sizes = {
+            self.joint.dependence_of(layer).ensemble_size(layer.margins, within)
+            for layer, _, within in self.joint.by_layer(self._cases)
+        }
         return sizes.pop() if len(sizes) == 1 else None
 
     def block_size(self) -> int:
         """Return the size of the blocks of `drawing`, without the cost of preparing it."""
-        return block_size(len(self._cases), _common_cycle(self._margins_by_layer()))
+        parts = self.joint.by_layer(self._cases)
+        margins = [(self.joint.dependence_of(x), x.margins.take(within)) for x, _, within in parts]
+        return block_size(len(self._cases), _common_cycle(margins))
 
     def drawing(self, seed: int, sampling: Sampling) -> Drawing:
         """Prepare to draw fields."""

@@ -137,7 +137,7 @@ class _RankOrder(Dependence):
     def cycle(self, margins: Distribution) -> int:
         return self.template.shape[-1]
 
-    def ensemble_size(self, margins: Distribution) -> int | None:
+    def ensemble_size(self, margins: Distribution, cases: np.ndarray) -> int | None:
         return None if self.form == "random" else self.cycle(margins)
 
     def sampler(self, layers: Sequence[Layer], sampling: Sampling) -> Fill:

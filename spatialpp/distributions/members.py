@@ -126,7 +126,9 @@ class Ensemble(Members):
         return self._in_rows(count, values)
 
     def _order_statistic(self, rank: np.ndarray) -> np.ndarray:
-        return self._sorted[np.arange(len(self._size)), np.clip(rank, 0, self._size - 1)]
+        return self._sorted[
+            np.arange(len(self._size)), np.minimum(np.maximum(rank, 0), self._size - 1)
+        ]
 
     def mean(self) -> np.ndarray:
         """Return the ensemble means."""

@@ -159,6 +159,7 @@ def assert_all_beat_the_raw_ensemble(halves):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The observations pile up at 0.* emos. is not bounded")
 def test_real_wind_at_unseen_stations_beats_the_raw_ensemble(real_file):
     data = spp.read(real_file("meps_wind_temperature.nc"), variable="wind_speed")
     assert_all_beat_the_raw_ensemble([data.isel(station=slice(k, None, 2)) for k in (0, 1)])
